@@ -1,0 +1,84 @@
+"""The harmonic, geometric and arithmetic means of densities, and their plain product."""
+
+from collections.abc import Sequence
+
+from stonesoup.base import Property
+
+from ..functions._arithmetic import arithmetic_rule
+from ..functions._checks import check_choice
+from ..functions._chernoff import chernoff_rule
+from ..functions._densities import Mixture
+from ..functions._harmonic import DENOMINATORS, harmonic_rule
+from ..functions._linalg import Array
+from ..functions._product import naive_rule
+from .base import Fuser
+
+
+class HarmonicMeanFuser(Fuser):
+    r"""Harmonic mean density (HMD) fusion: :math:`1/p \propto \sum w_i / p_i`.
+
+    For two inputs this is :math:`p_1 p_2 / (w_2 p_1 + w_1 p_2)`: their product, divided by an
+    estimate of what they have in common. It is tighter than covariance intersection, but no
+    guaranteed bound. As inputs move apart it tends to naive fusion along the line between them,
+    so gate before fusing.
+
+    References
+    ----------
+    Sharma, Tharmarasa, Bhaumik and Kirubarajan, "On Pooling-Based Track Fusion Strategies:
+    Harmonic Mean Density", arXiv:2412.06716.
+    """
+
+    denominator: str = Property(
+        default="pairwise",
+        doc="How the denominator is made Gaussian for mixtures. ``'pairwise'`` (default) does so "
+        "for each pair of components, and is always valid. ``'shared'``, the paper's, does so "
+        "once; unless :math:`G - N \\succ 0.1 G` for every pair, it warns and goes pairwise.",
+    )
+
+    batched = True
+
+    def _check_properties(self) -> None:
+        super()._check_properties()
+        check_choice("denominator", self.denominator, DENOMINATORS)
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return harmonic_rule(inputs, weights, self.denominator)
+
+
+class ChernoffFuser(Fuser):
+    r"""Chernoff fusion, the geometric mean :math:`p \propto \prod p_i^{w_i}`.
+
+    On Gaussians this is covariance intersection, which never understates the error if no input
+    does. On mixtures it is pseudo-Chernoff fusion (PCF), which powers each component by itself.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return chernoff_rule(inputs, weights)
+
+
+class ArithmeticMeanFuser(Fuser):
+    r"""Arithmetic mean density (AMD) fusion: :math:`p = \sum w_i p_i`.
+
+    The result is a mixture, even from Gaussians; ``max_components=1`` gives its moments. It is
+    very cautious, and the one mean that survives an input that is plainly wrong.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return arithmetic_rule(inputs, weights)
+
+
+class NaiveFuser(Fuser):
+    r"""The product :math:`p \propto \prod p_i`, which is right only for independent errors.
+
+    Whatever the inputs share is counted twice. Weights have no effect, except that an input of
+    weight zero is left out.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return naive_rule(inputs, weights)

@@ -1,0 +1,141 @@
+"""A Gaussian mixture that Stone Soup can use wherever it uses a Gaussian state."""
+
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from stonesoup.base import Property
+from stonesoup.types.prediction import Prediction
+from stonesoup.types.state import GaussianState, WeightedGaussianState
+from stonesoup.types.update import Update
+
+from ..functions._checks import check_gaussians
+from ..functions._densities import Gaussian, Mixture, repeated
+from ..functions._linalg import Array, diagonal, outer
+from ._angles import Angles, make_vector, near, read_vector
+from ._reading import common_time, read_components, read_moments
+
+_State = TypeVar("_State", bound="GaussianMixtureState")
+
+
+class GaussianMixtureState(GaussianState):
+    """A weighted sum of Gaussians, which is also a Gaussian state with the same moments.
+
+    Build one with :meth:`from_components`. Stone Soup's own :class:`~.GaussianMixture` is a
+    sequence rather than a state, so tracks and filters cannot hold it; they can hold this.
+
+    A stock predictor, updater or initiator changes only :attr:`state_vector` and :attr:`covar`.
+    The old components no longer describe the result, so each then takes on the new moments and
+    keeps its weight.
+    """
+
+    components: Sequence[WeightedGaussianState] = Property(
+        default=None,
+        doc="The weighted Gaussians. Reading gives copies; to change them, build a new state. "
+        "By default one, with the state's moments.",
+    )
+    origins: Mapping[str, np.ndarray] = Property(
+        default=None,
+        doc="Set by a fuser for feedback. For each mixture that was fused, keyed by a digest of "
+        "it, the share of each component here that came from each component there.",
+    )
+
+    #: The components as arrays, their angle types, and the moments that they were stored for.
+    _stored: tuple[Mixture, Angles, Gaussian] | None
+
+    @classmethod
+    def from_components(
+        cls: type[_State],
+        components: Iterable[GaussianState],
+        weights: ArrayLike | None = None,
+        timestamp: datetime.datetime | None = None,
+        **kwargs: Any,
+    ) -> _State:
+        """Build a mixture, working out its mean and covariance.
+
+        Parameters
+        ----------
+        components : iterable of Gaussian states
+            For example a list of :class:`~.WeightedGaussianState`, or a
+            :class:`~.GaussianMixture`.
+        weights : sequence of float, optional
+            By default the components' own weights, or equal if they have none. They are
+            normalised.
+        timestamp : datetime.datetime, optional
+            By default the components' own.
+        **kwargs
+            Other properties, such as an update's ``hypothesis``.
+        """
+        components = list(components)
+        mixture, angles = read_components(components, weights)
+        check_gaussians(mixture.means, mixture.covars, lambda index: f"component {index[0]}")
+        own_time = common_time([component.timestamp for component in components], "component")
+        return cls._from_arrays(mixture, angles, timestamp=timestamp or own_time, **kwargs)
+
+    @classmethod
+    def _from_arrays(cls: type[_State], mixture: Mixture, angles: Angles, **kwargs: Any) -> _State:
+        mean, covar = moments = mixture.gaussian
+        state = cls(make_vector(mean, angles), covar.copy(), **kwargs)
+        state._stored = Mixture(*mixture[:3]), angles, moments
+        return state
+
+    def _is_current(self) -> bool:
+        """Whether the stored components still have the state's moments."""
+        if self._stored is None:
+            return False
+        _, angles, stored = self._stored
+        mean, covar = read_vector(self.state_vector)[0], np.asarray(self.covar, float)
+        if mean.tobytes() == stored.mean.tobytes() and covar.tobytes() == stored.covar.tobytes():
+            return True
+        if mean.shape != stored.mean.shape or covar.shape != stored.covar.shape:
+            return False
+        sigma = np.sqrt(np.abs(diagonal(covar)))
+        offset = np.abs(near(mean, stored.mean, angles) - stored.mean)
+        # Components far from the origin carry rounding error into the spread of their means.
+        rounding = 1e-9 * sigma + 1e-14 * np.abs(mean)
+        slack = outer(sigma + rounding) - outer(sigma)
+        return bool((offset <= rounding).all() and (np.abs(covar - stored.covar) <= slack).all())
+
+    def _arrays(self) -> tuple[Mixture, Angles]:
+        """The density, which callers must not change: one Gaussian if the components are stale."""
+        if self._stored is not None and self._is_current():
+            return self._stored[:2]
+        mean, covar, angles = read_moments(self, "the mixture")
+        return Mixture.from_gaussian(mean, covar), angles
+
+    def _modes(self) -> tuple[Mixture, Angles]:
+        """As :meth:`_arrays`, but with a component for each weight, stale or not."""
+        mixture, angles = self._arrays()
+        if self._stored is not None and mixture.size < self._stored[0].size:
+            mixture = repeated(mixture, self._stored[0].log_weights)
+        return mixture, angles
+
+    def _get_components(self) -> list[WeightedGaussianState]:
+        mixture, angles = self._modes()
+        return [
+            WeightedGaussianState(make_vector(mean, angles), covar.copy(), self.timestamp, weight)
+            for weight, mean, covar in zip(mixture.weights.tolist(), mixture.means, mixture.covars)
+        ]
+
+    def _set_components(self, components: Iterable[GaussianState] | None) -> None:
+        self._stored = None
+        if components is not None:
+            mixture, angles = read_components(list(components), None)
+            self._stored = mixture, angles, mixture.gaussian
+
+    components = components.getter(_get_components).setter(_set_components)  # type: ignore
+
+    @property
+    def weights(self) -> Array:
+        """The components' weights, which sum to 1. In an IMM, the mode probabilities."""
+        return np.ones(1) if self._stored is None else self._stored[0].weights
+
+
+class GaussianMixtureStatePrediction(Prediction, GaussianMixtureState):
+    """A predicted :class:`GaussianMixtureState`."""
+
+
+class GaussianMixtureStateUpdate(Update, GaussianMixtureState):
+    """An updated :class:`GaussianMixtureState`."""
