@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ._densities import Mixture
+from ._densities import Mixture, take_components
 from ._linalg import Array
-from ._reduction import regroup
+from ._reduction import prune_down, regroup
 
 #: Labels take memory for each pair of components, and no set of IMMs has more modes than this.
 _MAX_LABELS = 256
@@ -46,3 +46,27 @@ def merge_by_mode(fused: Mixture, origin: Array, mode_weights: Array) -> Mixture
     unclaimed = 1 - origin.sum(-1, keepdims=True)
     unclaimed = np.where(unclaimed > 1e-12, unclaimed, 0.0)
     return regroup(fused._replace(labels=None), origin + unclaimed * mode_weights[..., None, :])
+
+
+def prune_to_modes(fused: Mixture, origin: Array, mode_weights: Array) -> Mixture:
+    """Keep one fused component for each of an input's modes: the heaviest, as the paper does.
+
+    In order of weight, each takes the free mode that it owes most to. A fused mixture with too
+    few components is merged instead.
+    """
+    count = origin.shape[-1]
+    if fused.size < count:
+        return merge_by_mode(fused, origin, mode_weights)
+    kept = prune_down(fused._replace(labels=origin), count)
+    shares = np.array(kept.labels)
+    component_of_mode = np.zeros(kept.log_weights.shape, int)
+    for component in np.moveaxis(np.argsort(-kept.log_weights, kind="stable"), -1, 0):
+        own = np.take_along_axis(shares, component[..., None, None], -2)[..., 0, :]
+        taken = np.arange(count) == own.argmax(-1)[..., None]
+        component_of_mode = np.where(taken, component[..., None], component_of_mode)
+        shares = np.where(taken[..., None, :], -1.0, shares)
+    return take_components(kept._replace(labels=None), component_of_mode)
+
+
+#: The ways to put a fused mixture back onto an IMM's modes.
+ONTO_MODES = {"merge": merge_by_mode, "prune": prune_to_modes}

@@ -1,0 +1,73 @@
+"""Tracks as detections, for :class:`FusionUpdater`."""
+
+import datetime
+from collections.abc import Iterator
+from typing import Any
+
+from stonesoup.base import Property
+from stonesoup.buffered_generator import BufferedGenerator
+from stonesoup.feeder.base import DetectionFeeder
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.types.detection import Detection, GaussianDetection
+from stonesoup.types.track import Track
+
+from .functions._densities import map_arrays
+from .functions._errors import FusionError
+from .types._convert import check_density, digest, make_state, read_state
+from .types._warning import warn
+from .types.detection import GaussianMixtureDetection
+
+
+class TrackDetectionFeeder(DetectionFeeder):
+    """Turn each track's newest state into a detection.
+
+    Use it in place of :class:`~.Tracks2GaussianDetectionFeeder`. It keeps mixtures, keeps each
+    state's own timestamp, names the source, and does not send a state twice. Each detection is a
+    copy with no history. An invalid track is left out with a warning; detections pass through.
+    """
+
+    source: str = Property(
+        default=None, doc="If given, each detection's ``metadata['source']``, beside ``track_id``."
+    )
+
+    @BufferedGenerator.generator_method
+    def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Detection]]]:
+        sent: set[tuple] = set()
+        for time, items in self.reader:
+            detections, present = set(), set()
+            for item in items:
+                if isinstance(item, Detection):
+                    detections.add(item)
+                    continue
+                if not isinstance(item, Track):
+                    raise FusionError(
+                        f"the reader gave a {type(item).__name__}; it must give tracks"
+                    )
+                try:
+                    key, detection = self._convert(item, time)
+                except FusionError as error:
+                    warn(f"{error}. It is left out.")
+                    continue
+                present.add(key)
+                if key not in sent:
+                    detections.add(detection)
+            sent = present
+            yield time, detections
+
+    def _convert(self, track: Track, time: datetime.datetime) -> tuple[tuple, Any]:
+        name = f"track {track.id!r}"
+        density = read_state(track, name)
+        check_density(density.mixture, name)
+        mixture = map_arrays(lambda array: array.copy(), density.mixture)
+        density = density._replace(mixture=mixture, timestamp=density.timestamp or time)
+        ndim = mixture.means.shape[-1]
+        metadata = {**track.metadata, "track_id": track.id}
+        if self.source is not None:
+            metadata["source"] = self.source
+        detection = make_state(
+            density,
+            (GaussianDetection, GaussianMixtureDetection),
+            measurement_model=LinearGaussian(ndim, list(range(ndim)), mixture.covar.copy()),
+            metadata=metadata,
+        )
+        return (track.id, density.timestamp, digest(mixture)), detection

@@ -1,0 +1,51 @@
+"""What the IMM's predictor and updater share: a state's modes as checked arrays and as states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.state import GaussianState
+
+from ..functions._densities import Mixture
+from ..functions._errors import FusionError
+from ..types._angles import direction, make_vector, near
+from ..types._convert import Density, read_state
+from ..types._reading import common_angles, read_moments
+from ..types.mixture import GaussianMixtureState
+
+
+def read_modes(state: Any, name: str) -> Density:
+    """As ``read_state``, but a mixture keeps its mode probabilities through a stock filter."""
+    if isinstance(state, GaussianMixtureState):
+        return Density(*state._modes(), state.timestamp)
+    return read_state(state, name)
+
+
+def mode_state(density: Density, mode: int, mapping: Sequence[int] | None = None) -> GaussianState:
+    """One mode, or some of its coordinates, as a state for a stock filter."""
+    mean, covar, angles = density.mixture.means[mode], density.mixture.covars[mode], density.angles
+    if mapping is not None:
+        rows = np.array(mapping)
+        mean, covar = mean[rows], covar[rows[:, None], rows]
+        angles = {place: angles[index] for place, index in enumerate(mapping) if index in angles}
+    vector = make_vector(mean, angles)
+    return GaussianState(vector, covar.copy().view(CovarianceMatrix), density.timestamp)
+
+
+def gather(states: Sequence[Any], log_weights: np.ndarray) -> Density:
+    """What a stock filter made of each mode, as one density with angles on one turn."""
+    means, covars, found = zip(*(read_moments(s, f"mode {i}") for i, s in enumerate(states)))
+    angles, stacked = common_angles(found, "mode"), np.array(means)
+    if angles:
+        stacked = near(stacked, direction(stacked), angles)
+    return Density(Mixture(log_weights, stacked, np.array(covars)), angles, states[0].timestamp)
+
+
+def check_finite(mixture: Mixture, filter_name: str) -> None:
+    finite = np.isfinite(mixture.means).all(-1) & np.isfinite(mixture.covars).all((-1, -2))
+    if not finite.all():
+        raise FusionError(
+            f"the {filter_name} gave NaN or infinity for mode {finite.argmin()}; check that "
+            "its model is defined at this state"
+        )

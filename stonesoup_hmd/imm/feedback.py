@@ -1,0 +1,52 @@
+"""Returning a fused state to a local track."""
+
+from typing import Any
+
+from stonesoup.types.track import Track
+
+from ..functions._checks import check_choice
+from ..functions._errors import FusionError
+from ..functions._modes import ONTO_MODES
+from ..types._convert import check_density, digest, read_state
+from ..types._newest import newest_state
+from ._receiving import with_estimate
+
+
+def feed_back(track: Track, fused: Any, method: str = "merge") -> None:
+    """Replace the estimate in a local track's newest state by a fused one.
+
+    The state keeps its type and hypothesis, and the track its length, id and metadata, so
+    deleters count updates as they would without feedback.
+
+    Parameters
+    ----------
+    track : :class:`~.Track`
+        The local track. A Gaussian state takes the fused moments; an IMM's keeps its modes.
+    fused : state or :class:`~.Track`
+        The fused estimate, at the time of the track's newest state.
+    method : {'merge', 'prune'}
+        For an IMM. ``'merge'`` joins the fused components that came from each of its modes, which
+        keeps the moments. If the track's newest state was not among those fused, every mode gets
+        the fused moments. ``'prune'`` keeps the heaviest components, as the paper does.
+    """
+    check_choice("method", method, ONTO_MODES)
+    if not isinstance(track, Track):
+        raise FusionError(
+            f"track is a {type(track).__name__}; give the local Track, then the state"
+        )
+    fused = newest_state(fused)
+    local, density = read_state(track, "the local track"), read_state(fused, "the fused state")
+    check_density(density.mixture, "the fused state")
+    if None not in (local.timestamp, density.timestamp) and local.timestamp != density.timestamp:
+        raise FusionError(
+            f"the fused state is at {density.timestamp} but the local track is at "
+            f"{local.timestamp}; predict one of them to the other's time first"
+        )
+    own, given = local.mixture.means.shape[-1], density.mixture.means.shape[-1]
+    if own != given:
+        raise FusionError(
+            f"the fused state has {given} dimensions but the local track has {own}; map it into "
+            "the track's state space first"
+        )
+    origin = (getattr(fused, "origins", None) or {}).get(digest(local.mixture))
+    track.states[-1] = with_estimate(track.state, density.mixture, origin, method)

@@ -1,0 +1,145 @@
+"""Any fuser as a Stone Soup updater."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.models.measurement import MeasurementModel
+from stonesoup.models.measurement.linear import LinearGaussian
+from stonesoup.types.prediction import GaussianMeasurementPrediction, Prediction
+from stonesoup.types.state import WeightedGaussianState
+from stonesoup.types.update import Update
+from stonesoup.updater import Updater
+
+from .functions._errors import FusionError
+from .fuser import Fuser, HarmonicMeanFuser
+from .imm._receiving import onto_modes
+from .types._angles import make_vector
+from .types._convert import UPDATE, Density, digest, make_state, read_state
+
+
+class FusionUpdater(Updater):
+    r"""Fuse a track, given as a detection, into a prediction by any rule.
+
+    It takes the place of :class:`~.ChernoffUpdater`, and with :class:`ChernoffFuser` gives the
+    same posterior. Its innovation covariance is :math:`R/\omega + P/(1 - \omega)`, the one that
+    fits that update; :class:`~.ChernoffUpdater` swaps the two weights. At :math:`\omega` = 0 or
+    1 that is unbounded, so :math:`R + P` is used.
+
+    A mixture prediction, such as an IMM's, keeps its modes. A weighted prediction, such as a
+    component of a PHD filter, stays one Gaussian.
+    """
+
+    measurement_model: MeasurementModel = Property(
+        default=None,
+        doc="For detections that carry no model. Only its noise covariance is used, for gating.",
+    )
+    omega: float = Property(
+        default=0.5,
+        doc="The trust in the incoming track, from 0 to 1. A fuser that chooses its own weights "
+        "overrides any value but 0 and 1.",
+    )
+    fuser: Fuser = Property(
+        default_factory=HarmonicMeanFuser, doc="The rule. By default, the harmonic mean."
+    )
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if not isinstance(self.fuser, Fuser):
+            raise FusionError(f"fuser is {self.fuser!r}; give a Fuser, such as ChernoffFuser()")
+        self._checked_omega()
+
+    def _checked_omega(self) -> float:
+        if not (isinstance(self.omega, Real) and 0 <= float(self.omega) <= 1):
+            raise FusionError(f"omega is {self.omega!r}; give a number from 0 to 1")
+        return float(self.omega)
+
+    def predict_measurement(
+        self,
+        predicted_state: Any,
+        measurement_model: MeasurementModel | None = None,
+        measurement_noise: bool = True,
+        **kwargs: Any,
+    ) -> GaussianMeasurementPrediction:
+        """Where a track of this target is expected, given the model's covariance for it."""
+        noise = None
+        if measurement_noise:
+            noise = self._check_measurement_model(measurement_model).noise_covar
+        return self._expect(read_state(predicted_state, "the prediction"), noise)
+
+    def _expect(self, prediction: Density, noise: Any) -> GaussianMeasurementPrediction:
+        mean, covar = prediction.mixture.gaussian
+        omega, innovation = self._checked_omega(), covar.copy()
+        if noise is not None:
+            if np.shape(noise) != covar.shape:
+                raise FusionError(
+                    f"the measurement has {len(noise)} dimensions but the prediction has "
+                    f"{len(covar)}; FusionUpdater takes whole tracks, so to take detections too, "
+                    "put it in a DetectionAndTrackSwitchingUpdater"
+                )
+            noise = np.asarray(noise, float)
+            innovation = noise / omega + covar / (1 - omega) if 0 < omega < 1 else noise + covar
+        vector = make_vector(mean, prediction.angles)
+        return GaussianMeasurementPrediction(
+            vector, innovation, prediction.timestamp, cross_covar=covar.copy()
+        )
+
+    def update(
+        self, hypothesis: Any, force_symmetric_covariance: bool = False, **kwargs: Any
+    ) -> Any:
+        """Fuse the hypothesis' measurement into its prediction.
+
+        The covariance is always symmetric, whatever ``force_symmetric_covariance`` says.
+        """
+        prediction, measurement = hypothesis.prediction, hypothesis.measurement
+        prior = read_state(prediction, "the prediction")
+        incoming = read_state(measurement, "the measurement")
+        _check_order(getattr(measurement, "measurement_model", None))
+        omega = self._checked_omega()
+        chooses = getattr(self.fuser, "weighting", "equal") != "equal" and 0 < omega < 1
+        # An initiator's prior has a timestamp of its own, which no stock updater checks.
+        inputs = [make_state(each._replace(timestamp=None)) for each in (incoming, prior)]
+        try:
+            state = self.fuser.fuse(inputs, None if chooses else [omega, 1 - omega])
+        except FusionError as error:
+            raise FusionError(f"{error} (input 0 is the measurement, 1 the prediction)") from None
+        if hypothesis.measurement_prediction is None:
+            hypothesis.measurement_prediction = self._expect(prior, incoming.mixture.covar)
+        _release_history(prediction)
+        if isinstance(prediction, WeightedGaussianState):
+            return Update.from_state(
+                prediction,
+                state_vector=state.state_vector,
+                covar=state.covar,
+                hypothesis=hypothesis,
+                timestamp=measurement.timestamp,
+            )
+        fused, angles, _ = read_state(state)
+        if prior.mixture.size > 1:
+            origin = (getattr(state, "origins", None) or {}).get(digest(prior.mixture))
+            fused = onto_modes(prior.mixture, fused, origin, "merge")
+        density = Density(fused, angles, measurement.timestamp)
+        return make_state(density, UPDATE, hypothesis=hypothesis)
+
+
+def _check_order(model: Any) -> None:
+    if isinstance(model, LinearGaussian) and list(model.mapping) != list(range(model.ndim_state)):
+        raise FusionError(
+            f"the measurement's model has mapping {model.mapping}, but FusionUpdater takes whole "
+            "states in their own order; FusionCentre's frames can map a source"
+        )
+
+
+def _release_history(prediction: Any) -> None:
+    """Cut the previous update's link to the past, so that a late state can still be copied.
+
+    Stone Soup already holds that link weakly, but pickle, deepcopy and YAML follow it to the
+    start of the track and overflow the stack.
+    """
+    state = getattr(prediction, "prior", None)
+    while isinstance(state, Prediction):
+        state = state.prior
+    earlier = getattr(getattr(state, "hypothesis", None), "prediction", None)
+    if isinstance(earlier, Prediction):
+        earlier.prior = None
