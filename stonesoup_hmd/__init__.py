@@ -1,20 +1,57 @@
 """Track-to-track fusion and an interacting multiple model filter for Stone Soup."""
 
 from . import functions
+from .feeder import TrackDetectionFeeder
 from .functions import FusionError, FusionWarning
-from .fuser import ArithmeticMeanFuser, ChernoffFuser, Fuser, HarmonicMeanFuser, NaiveFuser
-from .types import GaussianMixtureState, GaussianMixtureStatePrediction, GaussianMixtureStateUpdate
+from .fuser import (
+    ArithmeticMeanFuser,
+    ChernoffFuser,
+    CovarianceUnionFuser,
+    CrossCovarianceFuser,
+    EllipsoidalIntersectionFuser,
+    Fuser,
+    HarmonicMeanFuser,
+    InverseCovarianceIntersectionFuser,
+    NaiveFuser,
+    SigmaPointChernoffFuser,
+    WeightedFuser,
+)
+from .imm import IMMJPDATracker, IMMPDATracker, IMMPredictor, IMMUpdater, feed_back
+from .tracker import FusionCentre, SourceFrame
+from .types import (
+    GaussianMixtureDetection,
+    GaussianMixtureState,
+    GaussianMixtureStatePrediction,
+    GaussianMixtureStateUpdate,
+)
+from .updater import FusionUpdater
 
 __all__ = [
     "ArithmeticMeanFuser",
     "ChernoffFuser",
+    "CovarianceUnionFuser",
+    "CrossCovarianceFuser",
+    "EllipsoidalIntersectionFuser",
     "Fuser",
+    "FusionCentre",
     "FusionError",
+    "FusionUpdater",
     "FusionWarning",
+    "GaussianMixtureDetection",
     "GaussianMixtureState",
     "GaussianMixtureStatePrediction",
     "GaussianMixtureStateUpdate",
     "HarmonicMeanFuser",
+    "IMMJPDATracker",
+    "IMMPDATracker",
+    "IMMPredictor",
+    "IMMUpdater",
+    "InverseCovarianceIntersectionFuser",
     "NaiveFuser",
+    "SigmaPointChernoffFuser",
+    "SourceFrame",
+    "TrackDetectionFeeder",
+    "WeightedFuser",
+    "feed_back",
     "functions",
 ]

@@ -1,0 +1,94 @@
+"""Checking a centre's properties, and what follows from them."""
+
+import datetime
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from stonesoup.feeder import Feeder
+from stonesoup.predictor import Predictor
+from stonesoup.reader.base import TrackReader
+
+from ..functions._association import association_threshold, check_correlation
+from ..functions._checks import check_choice, check_count
+from ..functions._densities import Gaussian
+from ..functions._errors import FusionError
+from ..functions._modes import ONTO_MODES
+from ..fuser import Fuser
+from ..imm import IMMPredictor
+from ..types._convert import check_density, read_state
+from ._records import Source
+from ._strategies import STRATEGIES
+from .frame import SourceFrame
+
+_UNKNOWN_VARIANCE = 1e8
+
+
+def check_settings(centre: Any) -> None:
+    for name, kind, example in [
+        ("predictor", Predictor, "a predictor, such as KalmanPredictor(model)"),
+        ("fuser", Fuser, "a Fuser, such as ChernoffFuser()"),
+        ("sources", Mapping | None, "a dict of sources by name"),
+        ("frames", Mapping | None, "a dict of frames by source name"),
+        ("max_age", datetime.timedelta | None, "a timedelta"),
+        ("coast_time", datetime.timedelta, "a timedelta"),
+        ("incremental", list | tuple | set | frozenset | None, "a list of source names"),
+    ]:
+        value = getattr(centre, name)
+        if not isinstance(value, kind):
+            raise FusionError(f"{name} is a {type(value).__name__}; give {example}")
+        if isinstance(value, datetime.timedelta) and value < datetime.timedelta(0):
+            raise FusionError(f"{name} is negative; give a timedelta of zero or more")
+    centre.fuser._check_properties()
+    check_choice("strategy", centre.strategy, STRATEGIES)
+    check_choice("feedback_method", centre.feedback_method, ONTO_MODES)
+    association_threshold(1, centre.gate_probability)
+    check_correlation(centre.correlation)
+    if centre.max_history is not None:
+        check_count("max_history", centre.max_history)
+    try:
+        hits, reports = centre.confirmation
+        check_count("M", hits)
+        check_count("N - M + 1", reports - hits + 1)
+    except (TypeError, ValueError):
+        raise FusionError(
+            f"confirmation is {centre.confirmation!r}; give (M, N) with 1 <= M <= N"
+        ) from None
+    for name, source in (centre.sources or {}).items():
+        if not isinstance(source, Iterable):
+            raise FusionError(f"source {name!r} must be an iterable of (time, tracks)")
+
+
+def _ndim(centre: Any) -> int:
+    if isinstance(centre.predictor, IMMPredictor):
+        return centre.predictor._least_ndim()
+    return centre.predictor.transition_model.ndim
+
+
+def unreported(centre: Any) -> tuple[Gaussian, Gaussian]:
+    """What a coordinate that no source reports is predicted as, and what it is output as."""
+    n = _ndim(centre)
+    for name in centre.frames or {}:
+        new_source(centre, name)
+    if centre.prior is None:
+        zero = np.zeros(n)
+        return Gaussian(zero, np.zeros((n, n))), Gaussian(zero, _UNKNOWN_VARIANCE * np.eye(n))
+    prior = read_state(centre.prior, "prior").mixture
+    check_density(prior, "prior")
+    if prior.means.shape[-1] != n:
+        raise FusionError(f"prior must be a Gaussian on the central state, of {n} dimensions")
+    return prior.gaussian, prior.gaussian
+
+
+def new_source(centre: Any, name: Hashable) -> Source:
+    frame = (centre.frames or {}).get(name)
+    if not isinstance(frame, SourceFrame):
+        frame = SourceFrame(mapping=frame)
+    if centre.incremental is None:
+        given = (centre.sources or {}).get(name)
+        incremental = isinstance(given, TrackReader) and not isinstance(given, Feeder)
+    else:
+        incremental = name in centre.incremental
+    return Source(
+        name, frame, frame._checked_mapping(_ndim(centre), f"source {name!r}"), incremental
+    )
