@@ -47,11 +47,25 @@ FUSERS = {
     "chernoff": hmd.ChernoffFuser(),
     "amd": hmd.ArithmeticMeanFuser(),
     "naive": hmd.NaiveFuser(),
+    "exact": hmd.HarmonicMeanFuser(denominator="exact"),
+    "sigma-point": hmd.SigmaPointChernoffFuser(),
+    "ici": hmd.InverseCovarianceIntersectionFuser(),
+    "ei": hmd.EllipsoidalIntersectionFuser(),
+    "cu": hmd.CovarianceUnionFuser(),
+    "cross": hmd.CrossCovarianceFuser(),
+    "hmd-trace": hmd.HarmonicMeanFuser(weighting="trace"),
+    "hmd-determinant": hmd.HarmonicMeanFuser(weighting="determinant"),
+    "hmd-fast": hmd.HarmonicMeanFuser(weighting="fast"),
+    "chernoff-trace": hmd.ChernoffFuser(weighting="trace"),
+    "chernoff-determinant": hmd.ChernoffFuser(weighting="determinant"),
+    "ici-determinant": hmd.InverseCovarianceIntersectionFuser(weighting="determinant"),
+    "sigma-point-fast": hmd.SigmaPointChernoffFuser(weighting="fast"),
+    "amd-fast": hmd.ArithmeticMeanFuser(weighting="fast"),
 }
 #: Rules that cover every input, instead of intersecting them.
-COVERING = {"amd"}
+COVERING = {"amd", "amd-fast", "cu"}
 #: The share of its covariance that a Gaussian keeps when fused with itself, if not all.
-SELF_SHARE = {"naive": 0.5}
+SELF_SHARE = {"naive": 0.5, "cross": 0.7}
 
 every_rule = pytest.mark.parametrize("name", FUSERS)
 intersecting = pytest.mark.parametrize("name", [name for name in FUSERS if name not in COVERING])
@@ -279,7 +293,7 @@ def test_bad_lists_and_weights_are_refused(name, states, weights, message):
         FUSERS[name].fuse(states, weights)
 
 
-@pytest.mark.parametrize("name", ["hmd", "amd"])
+@pytest.mark.parametrize("name", ["hmd", "amd", "cu", "hmd-trace"])
 def test_overflow_is_an_error(name):
     with pytest.raises(FusionError, match="overflow"):
         FUSERS[name].fuse([gaussian(1e200, 1), gaussian(-1e200, 1)])
@@ -302,7 +316,7 @@ def test_many_mixtures_do_not_multiply_out(name):
     assert len(parts_of(FUSERS[name].fuse([random_state(rng, 1, 3) for _ in range(9)]))) <= 48
 
 
-@pytest.mark.parametrize("name", ["hmd", "chernoff", "naive"])
+@pytest.mark.parametrize("name", ["hmd", "chernoff", "naive", "exact", "sigma-point"])
 def test_a_huge_product_is_refused_before_memory_is_taken(name):
     large = random_state(np.random.default_rng(0), 2, 1000)
     tracemalloc.start()

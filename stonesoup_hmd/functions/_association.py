@@ -17,19 +17,23 @@ def check_correlation(correlation: object) -> None:
         raise FusionError(f"correlation is {correlation!r}; give a number above -1 and below 1")
 
 
-def cross_covariance(first: Array, second: Array, correlation: float) -> Array:
-    """``ρ √A √Bᵀ``.
+def matched_roots(covars: Array) -> Array:
+    """The roots ``√P_i`` of covariances (..., N, n, n) in the model ``Γ_ij = ρ √P_i √P_jᵀ``.
 
-    The roots are symmetric in units of the pair's pooled standard deviations, so the result
-    depends neither on the units nor on the order of the coordinates.
+    They are symmetric in units of the pooled standard deviations, so the model depends neither
+    on the units nor on the order of the coordinates.
     """
-    pooled = diagonal(first + second)
-    units = outer(np.sqrt(np.where(pooled > 0, pooled, 1.0)))
-    roots = []
-    for covar in (first, second):
-        left, values, _ = np.linalg.svd(square_root(covar / units))
-        roots.append((left * values[..., None, :]) @ transpose(left))
-    return correlation * (roots[0] @ roots[1]) * units
+    pooled = diagonal(covars.sum(-3, keepdims=True))
+    units = np.sqrt(np.where(pooled > 0, pooled, 1.0))
+    left, values, _ = np.linalg.svd(square_root(covars / outer(units)))
+    roots = (left * values[..., None, :]) @ transpose(left)
+    return roots * (units * (diagonal(covars) > 0))[..., None]
+
+
+def cross_covariance(first: Array, second: Array, correlation: float) -> Array:
+    """``ρ √A √Bᵀ``."""
+    roots = matched_roots(np.stack(np.broadcast_arrays(first, second), -3))
+    return correlation * roots[..., 0, :, :] @ transpose(roots[..., 1, :, :])
 
 
 def separation(first: Gaussian, second: Gaussian, correlation: float = 0.0) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Gaussians and Gaussian mixtures as arrays, and their moments."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -118,6 +119,23 @@ def map_arrays(function: Callable[..., Array], *mixtures: Mixture) -> Mixture:
 def select(mixture: Mixture, index: object) -> Mixture:
     """Index the batch axes."""
     return map_arrays(lambda array: array[index], mixture)
+
+
+def flattened(mixture: Mixture) -> Mixture:
+    """The mixture with exactly one batch axis."""
+    batch = mixture.means.shape[:-2]
+    return map_arrays(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), mixture)
+
+
+def as_gaussians(mixtures: Sequence[Mixture]) -> list[Mixture]:
+    """Each mixture as the one Gaussian with its moments."""
+    return [Mixture.from_gaussian(*mixture.gaussian) for mixture in mixtures]
+
+
+def stacked(gaussians: Sequence[Gaussian]) -> tuple[Array, Array]:
+    """Means (..., N, n) and covariances (..., N, n, n)."""
+    means, covars = zip(*gaussians)
+    return np.stack(means, -2), np.stack(covars, -3)
 
 
 def stack(mixtures: Sequence[Mixture]) -> Mixture:

@@ -3,15 +3,15 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from ._checks import check_choice
-from ._densities import Gaussian, Mixture, blend, match_moments
+from ._densities import Gaussian, Mixture, blend, match_moments, stacked
 from ._errors import FusionWarning
+from ._exact import exact_rule
 from ._linalg import (
     LOG_2PI,
     Array,
@@ -23,10 +23,18 @@ from ._linalg import (
     spectrum,
     whiten,
 )
-from ._product import all_gaussian, all_pairs, chain, from_pairs, multiply, pair_product
+from ._product import (
+    all_gaussian,
+    all_pairs,
+    chain,
+    from_pairs,
+    multiply,
+    pair_product,
+    products_of_others,
+)
 from ._rule import apply_to_gaussians, apply_to_mixtures
 
-DENOMINATORS = ("pairwise", "shared")
+DENOMINATORS = ("pairwise", "shared", "exact")
 #: The shared denominator G is used only if G − N exceeds this share of G for every pair.
 SHARED_MARGIN = 0.1
 #: G − N is lost to rounding if one component has less of a pair's denominator than this.
@@ -55,12 +63,8 @@ def product_and_denominator(
     """The product of all inputs, and the moments of Σ w_i (the product of all but input i)."""
     if len(inputs) == 2:
         return multiply(*inputs), blend(inputs[0], inputs[1], weights[..., 0])
-    before = list(accumulate(inputs, multiply))
-    after = list(accumulate(inputs[:0:-1], multiply))[::-1]
-    others = [after[0], *map(multiply, before[:-2], after[1:]), before[-2]]
-    means = np.stack([other.mean for other in others], -2)
-    covars = np.stack([other.covar for other in others], -3)
-    return before[-1], match_moments(means, covars, weights)
+    product, others = products_of_others(inputs)
+    return product, match_moments(*stacked(others), weights)
 
 
 def _fuse_pair(first: Mixture, second: Mixture, share: Array, shared: bool) -> Mixture:
@@ -107,6 +111,8 @@ def _has_margin(whole: Array, products: Array, log_priors: Array) -> Array:
 def harmonic_rule(
     inputs: Sequence[Mixture], weights: Array, denominator: str = "pairwise"
 ) -> Mixture:
+    if denominator == "exact":
+        return exact_rule(inputs, weights)
     if all_gaussian(inputs):
         gaussians = [mixture.gaussian for mixture in inputs]
         return Mixture.from_gaussian(*divide(*product_and_denominator(gaussians, weights))[0])

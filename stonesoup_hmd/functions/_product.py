@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._densities import Gaussian, Mixture, map_arrays, normalised, squared_distance
+from ._densities import Gaussian, Mixture, map_arrays, normalised, squared_distance, stacked
 from ._errors import FusionError
 from ._linalg import LOG_2PI, Array, Whitened, diagonal, gram, leaves_range, outer, whiten
 from ._reduction import merge_down
@@ -58,9 +59,20 @@ def pair_product(first: Gaussian, second: Gaussian) -> Product:
 def multiply(first: Gaussian, second: Gaussian) -> Gaussian:
     """The normalised product of two Gaussians."""
     product = pair_product(first, second)
-    if product.conflict is not None and product.conflict.any():
-        raise FusionError(_CONFLICT)
+    refuse_conflict(product.conflict)
     return product.gaussian
+
+
+def refuse_conflict(conflict: Array | None) -> None:
+    if conflict is not None and conflict.any():
+        raise FusionError(_CONFLICT)
+
+
+def products_of_others(inputs: Sequence[Gaussian]) -> tuple[Gaussian, list[Gaussian]]:
+    """The product of all inputs, and for each input the product of the rest."""
+    before = list(accumulate(inputs, multiply))
+    after = list(accumulate(inputs[:0:-1], multiply))[::-1]
+    return before[-1], [after[0], *map(multiply, before[:-2], after[1:]), before[-2]]
 
 
 def all_pairs(first: Mixture, second: Mixture) -> tuple[Gaussian, Gaussian]:
@@ -83,8 +95,7 @@ def from_pairs(first: Mixture, second: Mixture, terms: Gaussian, log_factors: Ar
     n = first.means.shape[-1]
     log_priors = first.log_weights[..., :, None] + second.log_weights[..., None, :]
     log_weights = np.where(log_priors == -np.inf, -np.inf, log_priors + log_factors).reshape(shape)
-    if (log_weights == -np.inf).all(-1).any():
-        raise FusionError(_CONFLICT)
+    refuse_conflict(np.asarray((log_weights == -np.inf).all(-1)))
     labels = None
     if first.labels is not None and second.labels is not None:
         labels = first.labels[..., :, None, :] + second.labels[..., None, :, :]
@@ -113,9 +124,7 @@ def chain(
 
 def _in_content_order(inputs: Sequence[Mixture], weights: Array) -> tuple[list[Mixture], Array]:
     """Sort each batch item's inputs, by keys whose order no change of units or origin alters."""
-    gaussians = [mixture.gaussian for mixture in inputs]
-    means = np.stack([gaussian.mean for gaussian in gaussians], -2)
-    covars = np.stack([gaussian.covar for gaussian in gaussians], -3)
+    means, covars = stacked([mixture.gaussian for mixture in inputs])
     distances, log_dets = squared_distance(means.mean(-2, keepdims=True), means, covars)
     sizes = np.broadcast_to([mixture.size for mixture in inputs], weights.shape)
     keys = [weights, log_dets - log_dets.min(-1, keepdims=True), distances]

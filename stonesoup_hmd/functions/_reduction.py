@@ -7,6 +7,7 @@ from ._densities import (
     Gaussian,
     Mixture,
     blend,
+    flattened,
     map_arrays,
     match_moments,
     normalised,
@@ -52,7 +53,7 @@ def merge_down(mixture: Mixture, count: int) -> Mixture:
     if count == 1:
         return regroup(mixture, np.ones((mixture.size, 1)))
     batch = mixture.means.shape[:-2]
-    flat = map_arrays(lambda array: array.reshape(-1, *array.shape[len(batch) :]), mixture)
+    flat = flattened(mixture)
     if flat.size > _GREEDY_COMPONENTS:
         flat = _gather(flat, max(count, _GREEDY_COMPONENTS))
     if flat.size > count:

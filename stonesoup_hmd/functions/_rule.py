@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import checked_mixtures, checked_stack, checked_weights
-from ._densities import Gaussian, Mixture, map_arrays, padded, select
+from ._densities import Gaussian, Mixture, flattened, map_arrays, padded, select
 from ._errors import FusionError
 from ._linalg import Array, semidefinite
 
@@ -49,7 +49,7 @@ def run_rule(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         return _run_block(rule, inputs, weights)
     batch = weights.shape[:-1]
     total = math.prod(batch)
-    flat = [map_arrays(lambda a: a.reshape(total, *a.shape[len(batch) :]), m) for m in inputs]
+    flat = [flattened(mixture) for mixture in inputs]
     weights = weights.reshape(total, len(inputs))
     if not total:
         return map_arrays(np.copy, inputs[0])
@@ -100,7 +100,7 @@ def _run_block(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture
 
 
 def _finished(fused: Mixture) -> Mixture:
-    finite = np.isfinite(fused.means).all() and np.isfinite(fused.covars).all()
+    finite = bool(np.isfinite(fused.means).all() and np.isfinite(fused.covars).all())
     if finite and fused.size > 1:
         spread = np.abs(fused.means - fused.means[..., :1, :]).max()
         finite = spread < _LARGEST_SPREAD and not np.isnan(fused.log_weights).any()

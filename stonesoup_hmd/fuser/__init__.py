@@ -1,6 +1,31 @@
 """The fusion rules, as Stone Soup components."""
 
 from .base import Fuser
-from .means import ArithmeticMeanFuser, ChernoffFuser, HarmonicMeanFuser, NaiveFuser
+from .gaussian import (
+    CovarianceUnionFuser,
+    CrossCovarianceFuser,
+    EllipsoidalIntersectionFuser,
+    InverseCovarianceIntersectionFuser,
+)
+from .means import (
+    ArithmeticMeanFuser,
+    ChernoffFuser,
+    HarmonicMeanFuser,
+    NaiveFuser,
+    SigmaPointChernoffFuser,
+)
+from .weighted import WeightedFuser
 
-__all__ = ["ArithmeticMeanFuser", "ChernoffFuser", "Fuser", "HarmonicMeanFuser", "NaiveFuser"]
+__all__ = [
+    "ArithmeticMeanFuser",
+    "ChernoffFuser",
+    "CovarianceUnionFuser",
+    "CrossCovarianceFuser",
+    "EllipsoidalIntersectionFuser",
+    "Fuser",
+    "HarmonicMeanFuser",
+    "InverseCovarianceIntersectionFuser",
+    "NaiveFuser",
+    "SigmaPointChernoffFuser",
+    "WeightedFuser",
+]

@@ -106,7 +106,7 @@ class Fuser(Base):
         """
         densities = read_inputs(states)
         _, angles, timestamp = densities[0]
-        order = sorted(range(len(densities)), key=lambda i: _content(densities[i].mixture))
+        order = content_order(densities)
         if weights is not None:
             weights = checked_weights(weights, (len(order),))[order]
         inputs = [densities[i].mixture for i in order]
@@ -173,6 +173,11 @@ class Fuser(Base):
                 f"shape {like.means[..., 0, :].shape}"
             )
         return mixture._replace(means=mixture.means.copy())
+
+
+def content_order(densities: Sequence[Density]) -> list[int]:
+    """An order that ignores the caller's, so that not even rounding depends on that."""
+    return sorted(range(len(densities)), key=lambda i: _content(densities[i].mixture))
 
 
 def _content(mixture: Mixture) -> tuple[list, ...]:

@@ -11,10 +11,12 @@ from ..functions._densities import Mixture
 from ..functions._harmonic import DENOMINATORS, harmonic_rule
 from ..functions._linalg import Array
 from ..functions._product import naive_rule
+from ..functions._sigma_point import sigma_point_rule
 from .base import Fuser
+from .weighted import WeightedFuser
 
 
-class HarmonicMeanFuser(Fuser):
+class HarmonicMeanFuser(WeightedFuser):
     r"""Harmonic mean density (HMD) fusion: :math:`1/p \propto \sum w_i / p_i`.
 
     For two inputs this is :math:`p_1 p_2 / (w_2 p_1 + w_1 p_2)`: their product, divided by an
@@ -32,7 +34,9 @@ class HarmonicMeanFuser(Fuser):
         default="pairwise",
         doc="How the denominator is made Gaussian for mixtures. ``'pairwise'`` (default) does so "
         "for each pair of components, and is always valid. ``'shared'``, the paper's, does so "
-        "once; unless :math:`G - N \\succ 0.1 G` for every pair, it warns and goes pairwise.",
+        "once; unless :math:`G - N \\succ 0.1 G` for every pair, it warns and goes pairwise. "
+        "``'exact'`` keeps the true denominator, for Gaussians too, and finds each component's "
+        "mass and moments at fixed points.",
     )
 
     batched = True
@@ -44,8 +48,14 @@ class HarmonicMeanFuser(Fuser):
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         return harmonic_rule(inputs, weights, self.denominator)
 
+    def _trial_rule(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        # The other denominators jump where they fall back or refit, which would stall a search.
+        if self.denominator != "pairwise":
+            return harmonic_rule(inputs, weights)
+        return super()._trial_rule(inputs, weights)
 
-class ChernoffFuser(Fuser):
+
+class ChernoffFuser(WeightedFuser):
     r"""Chernoff fusion, the geometric mean :math:`p \propto \prod p_i^{w_i}`.
 
     On Gaussians this is covariance intersection, which never understates the error if no input
@@ -58,11 +68,31 @@ class ChernoffFuser(Fuser):
         return chernoff_rule(inputs, weights)
 
 
-class ArithmeticMeanFuser(Fuser):
+class SigmaPointChernoffFuser(WeightedFuser):
+    """Chernoff fusion with each mixture's power fitted at sigma points.
+
+    Where a mixture's components overlap, as an IMM's do, this is closer to the geometric mean
+    than :class:`ChernoffFuser`. The fit is of relative errors, so it also works on components
+    padded with a tiny or zero variance. On Gaussians it is covariance intersection.
+
+    References
+    ----------
+    Günay, Orguner and Demirekler, "Approximate Chernoff Fusion of Gaussian Mixtures Using
+    Sigma-Points", FUSION, 2014.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return sigma_point_rule(inputs, weights)
+
+
+class ArithmeticMeanFuser(WeightedFuser):
     r"""Arithmetic mean density (AMD) fusion: :math:`p = \sum w_i p_i`.
 
     The result is a mixture, even from Gaussians; ``max_components=1`` gives its moments. It is
-    very cautious, and the one mean that survives an input that is plainly wrong.
+    very cautious, and the one mean that survives an input that is plainly wrong. Its trace and
+    determinant are least for one input alone, so those weightings select an input.
     """
 
     batched = True

@@ -1,0 +1,87 @@
+"""Rules that are defined for Gaussians only. Each takes a mixture by its moments."""
+
+from collections.abc import Sequence
+
+from stonesoup.base import Property
+
+from ..functions._association import check_correlation
+from ..functions._correlated import correlated_rule
+from ..functions._densities import Mixture
+from ..functions._intersection import ellipsoidal_rule, inverse_intersection_rule
+from ..functions._linalg import Array
+from ..functions._union import union_rule
+from .base import Fuser
+from .weighted import WeightedFuser
+
+
+class InverseCovarianceIntersectionFuser(WeightedFuser):
+    r"""Inverse covariance intersection (ICI).
+
+    For two inputs, :math:`P^{-1} = A^{-1} + B^{-1} - (w_2 A + w_1 B)^{-1}`. It is tighter than
+    covariance intersection, and consistent if the errors are correlated only through information
+    that all inputs hold. At equal means it equals :class:`HarmonicMeanFuser`. A mixture is taken
+    by its moments.
+
+    References
+    ----------
+    Noack, Sijs, Reinhardt and Hanebeck, "Decentralized data fusion with inverse covariance
+    intersection", Automatica, 2017.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return inverse_intersection_rule(inputs, weights)
+
+
+class EllipsoidalIntersectionFuser(Fuser):
+    """Ellipsoidal intersection (EI), of Sijs and Lazar.
+
+    On the axes that make both covariances diagonal, it keeps the more certain input, and averages
+    the means where the two are equally certain. It is tight, and no guaranteed bound. Three or
+    more inputs are fused pair by pair. A mixture is taken by its moments. Weights have no effect,
+    except that an input of weight zero is left out.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return ellipsoidal_rule(inputs, weights)
+
+
+class CovarianceUnionFuser(Fuser):
+    r"""Covariance union (CU): a small Gaussian with :math:`P \succeq P_i + d_i d_i^T` for all i.
+
+    Here :math:`d_i = x - x_i`. The result is consistent if any one input is, so it suits inputs
+    that may not be of one target; it is never more certain than any of them. A mixture is taken
+    by its moments. Weights have no effect, except that an input of weight zero is left out.
+    """
+
+    batched = True
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return union_rule(inputs, weights)
+
+
+class CrossCovarianceFuser(Fuser):
+    r"""Maximum likelihood fusion with cross-covariances :math:`\rho \sqrt{P_i} \sqrt{P_j}^T`.
+
+    For two inputs this is the rule of Bar-Shalom and Campo. It is the best linear rule if the
+    assumed correlation is right, and can be overconfident if it is not. A mixture is taken by its
+    moments. Weights have no effect, except that an input of weight zero is left out.
+    """
+
+    correlation: float = Property(
+        default=0.4,
+        doc="The correlation :math:`\\rho` between any two inputs' errors: below 1, and above "
+        ":math:`-1 / (N - 1)` for N inputs. Zero gives naive fusion.",
+    )
+
+    batched = True
+
+    def _check_properties(self) -> None:
+        super()._check_properties()
+        check_correlation(self.correlation)
+
+    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
+        return correlated_rule(inputs, weights, float(self.correlation))
