@@ -14,7 +14,18 @@ import numpy as np
 from ._chernoff import chernoff_rule
 from ._densities import Mixture, flattened, match_moments, normalised, select, stacked
 from ._errors import FusionWarning
-from ._linalg import LOG_2PI, Array, apply, diagonal, log_det, log_sum_exp, outer, transpose
+from ._linalg import (
+    LOG_2PI,
+    NULL_EIGENVALUE,
+    Array,
+    apply,
+    diagonal,
+    log_det,
+    log_sum_exp,
+    outer,
+    spectrum,
+    transpose,
+)
 from ._log_density import log_harmonic
 from ._nodes import log_shares, log_terms_at_nodes, node_root, sobol_nodes
 from ._product import refuse_conflict
@@ -26,6 +37,8 @@ _MAX_ROUNDS = 60
 _PATIENCE = 6
 #: Effective points, as shares of all: to keep the first proposal, to keep a refit, to warn.
 _PERFECT, _ENOUGH, _TOO_FEW = 0.995, 0.2, 0.02
+#: How much a product of flat inputs may amplify rounding, when they cross at a shallow angle.
+_AMPLIFIED = 1e5
 
 #: The log density (T, S) of some terms at ``centre + root @ node``.
 _Target = Callable[[Array, Array, Array], Array]
@@ -61,8 +74,9 @@ def exact_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
     log_weights = normalised(log_weights)
     if (terms.quality[np.exp(log_weights).ravel() > 1e-3] < _TOO_FEW).any():
         warnings.warn(
-            "the exact harmonic mean is too narrow to integrate well, so its moments are rough; "
-            "the inputs are far apart, so gate before fusing",
+            "the exact harmonic mean could not be integrated well, so its moments are rough; the "
+            "inputs are too far apart for their dimension, so gate before fusing, or choose "
+            "denominator='pairwise'",
             FusionWarning,
             stacklevel=2,
         )
@@ -77,9 +91,11 @@ def exact_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
 def _first_proposals(inputs: Sequence[Mixture], guess: Mixture) -> tuple[Array, Array]:
     """:func:`node_root` of every component of the guess, shape (T, n, n)."""
     # Where flat inputs cross, the guess has a variance of mere rounding, which must not be refit.
-    variances = np.concatenate([diagonal(mixture.covars) for mixture in inputs], 1)
-    floor = np.where(variances > 0, variances, variances.max(1, keepdims=True)).min(1)
-    roots, unused = node_root(guess.covars, floor[:, None])
+    covars = np.concatenate([mixture.covars for mixture in inputs], 1)
+    variances = diagonal(covars)
+    least = np.where(variances > 0, variances, variances.max(1, keepdims=True)).min(1)
+    flat = (spectrum(covars)[1] <= NULL_EIGENVALUE).any((1, 2))
+    roots, unused = node_root(guess.covars, (_AMPLIFIED * least * flat[:, None])[:, None])
     signs = _orientation(inputs)[:, None, None]
     shape = (-1, *roots.shape[2:])
     return (roots * signs).reshape(shape), (unused * signs).reshape(shape)
@@ -135,6 +151,8 @@ def _integrate(target: _Target, terms: Array, mean: Array, base: Array, unused: 
     # The proposal is N(shift, scale scaleᵀ) in the coordinates where the first one is N(0, I).
     shift, scale = np.zeros((count, n)), np.tile(np.eye(n), (count, 1, 1))
     left = np.arange(count)
+    # A proposal must be wider than its target, but each dimension charges for that in points.
+    widening = 1 + 3 / n
     for attempt in range(_MAX_ROUNDS):
         centre, root = mean[left] + apply(base[left], shift), base[left] @ scale
         logs = target(terms[left], centre, root) - log_proposal
@@ -148,14 +166,16 @@ def _integrate(target: _Target, terms: Array, mean: Array, base: Array, unused: 
         found.covar[left] = root @ spread @ transpose(root)
         found.quality[left] = quality
 
-        covered = (diagonal(spread) + step * step < 1).all(-1) | (attempt >= _PATIENCE)
+        covered = (diagonal(spread) + step * step < 1.3 / widening).all(-1) | (
+            attempt >= _PATIENCE
+        )
         again = ~((quality > _PERFECT) | (covered & (quality > _ENOUGH) & (attempt > 0)))
         if not again.any():
             break
         # With few effective points the spread says little: stretch along the step, and shrink
-        # only gradually across it. A proposal must also be wider than its target.
+        # only gradually across it.
         doubt = np.minimum(1, (n + 1) / (quality * len(nodes)))[:, None, None]
-        wider = (1 + n**-0.5) * (spread + doubt * (0.2 * np.eye(n) + outer(step)))
+        wider = widening * (spread + doubt * (0.4 / widening * np.eye(n) + outer(step)))
         shift, scale = shift + apply(scale, step), scale @ np.linalg.cholesky(wider)
         left, shift, scale = left[again], shift[again], scale[again]
     return found

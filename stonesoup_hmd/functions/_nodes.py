@@ -20,6 +20,7 @@ from ._linalg import (
 )
 
 _SOBOL_NODES = 1024
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def sigma_nodes(n: int) -> tuple[Array, Array]:
@@ -33,8 +34,11 @@ def sigma_nodes(n: int) -> tuple[Array, Array]:
 def sobol_nodes(n: int) -> Array:
     """Evenly weighted points (S, n) in opposite pairs, with exactly the moments of N(0, I)."""
     count = max(_SOBOL_NODES, 32 << n.bit_length()) // 2
-    # A quarter of a cell off the lattice, the mirror images fall between the points.
-    half = ndtri(qmc.Sobol(n, scramble=False).random(count) + 0.25 / count)
+    cells = (qmc.Sobol(n, scramble=False).random(count) * count).astype(int)
+    # A fixed digital shift keeps the balance, and moves the first point out of the far corner.
+    cells ^= (np.arange(1, n + 1) * _GOLDEN % 1 * count).astype(int)
+    # A quarter of the way into each cell, the mirror images fall between the points.
+    half = ndtri((cells + 0.25) / count)
     half = whiten(half.T @ half / count, half.T).rows.T
     nodes = np.concatenate([half, -half])
     nodes.flags.writeable = False

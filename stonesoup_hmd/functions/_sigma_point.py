@@ -21,8 +21,8 @@ _LEAST_WEIGHT = 1e-100
 def fitted_power(mixture: Mixture, power: Array) -> Mixture:
     """``p^w`` as ``Σ c_i (α_i N_i)^w``, where pseudo-Chernoff takes every ``c_i`` as 1.
 
-    The ``c_i ≥ 0`` give the least squared *relative* error at the powered components' sigma
-    points. Unlike the absolute error, that is not ruled by a narrow, padded component.
+    The ``c_i ≥ 0`` give the least squared *relative* error at the components' sigma points.
+    Unlike the absolute error, that is not ruled by a narrow, padded component.
     """
     plain = powered(mixture, power)
     size, n = mixture.means.shape[-2:]
@@ -35,10 +35,10 @@ def fitted_power(mixture: Mixture, power: Array) -> Mixture:
         )
     nodes, node_weights = sigma_nodes(n)
     spread_out = select(mixture._replace(labels=None), (*[slice(None)] * power.ndim, None))
-    logs = log_terms_at_nodes(spread_out, plain.means, node_root(plain.covars)[0], nodes)
+    logs = log_terms_at_nodes(spread_out, mixture.means, node_root(mixture.covars)[0], nodes)
     shares = log_shares(logs, log_sum_exp(logs, -2)[..., None, :]).swapaxes(-1, -2)
     design = np.exp(power[..., None, None, None] * shares).reshape(*power.shape, -1, size)
-    row_weights = np.maximum(plain.weights, _LEAST_WEIGHT)[..., None] * node_weights
+    row_weights = np.maximum(mixture.weights, _LEAST_WEIGHT)[..., None] * node_weights
     weighted = design * row_weights.reshape(*power.shape, -1, 1)
     factors = _non_negative_fit(gram(weighted, design), weighted.sum(-2))
     return plain._replace(log_weights=normalised(plain.log_weights + np.log(factors)))
