@@ -1,0 +1,593 @@
+GaussianMixtureState: !stonesoup_hmd.types.mixture.GaussianMixtureState
+- state_vector: &id002 !stonesoup.types.array.StateVector
+  - [!stonesoup.types.angle.Bearing -3.0707963267948966]
+  - [1.75]
+- covar: &id003 !stonesoup.types.array.CovarianceMatrix
+  - [0.32753635966294936, 0.053097245096172425]
+  - [0.053097245096172425, 0.5]
+- timestamp: &id001 2024-01-01 00:00:00
+- components:
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.375
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.375
+- origins: &id004
+    5b8079d2cba21902: !numpy.ndarray
+    - [0.0, 0.0]
+    - [0.0, 0.0]
+    - [1.0, 0.0]
+    - [0.0, 1.0]
+GaussianMixtureStatePrediction: !stonesoup_hmd.types.mixture.GaussianMixtureStatePrediction
+- state_vector: *id002
+- covar: *id003
+- timestamp: *id001
+- components:
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+- origins: *id004
+GaussianMixtureStateUpdate: !stonesoup_hmd.types.mixture.GaussianMixtureStateUpdate
+- state_vector: *id002
+- covar: *id003
+- hypothesis:
+- timestamp: *id001
+- components:
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+- origins: *id004
+GaussianMixtureDetection: !stonesoup_hmd.types.detection.GaussianMixtureDetection
+- state_vector: !stonesoup.types.array.StateVector
+  - [!stonesoup.types.angle.Bearing -3.0707963267948966]
+  - [1.75]
+- covar: !stonesoup.types.array.CovarianceMatrix
+  - [0.32753635966294936, 0.053097245096172425]
+  - [0.053097245096172425, 0.5]
+- timestamp: *id001
+- components:
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing 3.0]
+      - [1.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.5, 0.0]
+      - [0.0, 0.5]
+    - timestamp: *id001
+    - weight: 0.12500000000000003
+  - !stonesoup.types.state.WeightedGaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [!stonesoup.types.angle.Bearing -3.0]
+      - [2.0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [0.25, 0.0]
+      - [0.0, 0.25]
+    - timestamp: *id001
+    - weight: 0.37499999999999994
+- metadata:
+    source: A
+IMMPredictor: !stonesoup_hmd.imm.predictor.IMMPredictor
+- predictors:
+  - !stonesoup.predictor.kalman.KalmanPredictor
+    - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+      - model_list:
+        - &id005 !stonesoup.models.transition.linear.ConstantVelocity
+          - noise_diff_coeff: 0.01
+        - *id005
+    - control_model: !stonesoup.models.control.linear.LinearControlModel
+      - control_matrix: !numpy.ndarray
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+      - control_noise: !numpy.ndarray
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+  - !stonesoup.predictor.kalman.KalmanPredictor
+    - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+      - model_list:
+        - &id006 !stonesoup.models.transition.linear.ConstantAcceleration
+          - noise_diff_coeff: 0.5
+        - *id006
+    - control_model: !stonesoup.models.control.linear.LinearControlModel
+      - control_matrix: !numpy.ndarray
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+      - control_noise: !numpy.ndarray
+        - [0.0, 0.0]
+        - [0.0, 0.0]
+- transition_matrix: &id010
+  - - 0.95
+    - 0.05
+  - - 0.1
+    - 0.9
+- mappings:
+  - &id011
+    - 0
+    - 1
+    - 3
+    - 4
+  - 
+- padding: !stonesoup.types.state.GaussianState
+  - state_vector: !stonesoup.types.array.StateVector
+    - [0]
+    - [0]
+    - [0]
+    - [0]
+    - [0]
+    - [0]
+  - covar: !stonesoup.types.array.CovarianceMatrix
+    - [0.01, 0.0, 0.0, 0.0, 0.0, 0.0]
+    - [0.0, 0.01, 0.0, 0.0, 0.0, 0.0]
+    - [0.0, 0.0, 0.01, 0.0, 0.0, 0.0]
+    - [0.0, 0.0, 0.0, 0.01, 0.0, 0.0]
+    - [0.0, 0.0, 0.0, 0.0, 0.01, 0.0]
+    - [0.0, 0.0, 0.0, 0.0, 0.0, 0.01]
+- transition_interval: !datetime.timedelta 2.0
+IMMUpdater: !stonesoup_hmd.imm.updater.IMMUpdater
+- updater: !stonesoup.updater.kalman.KalmanUpdater
+  - measurement_model: &id007 !stonesoup.models.measurement.linear.LinearGaussian
+    - ndim_state: 6
+    - mapping:
+      - 0
+      - 3
+    - noise_covar: !stonesoup.types.array.CovarianceMatrix
+      - [1.0, 0.0]
+      - [0.0, 1.0]
+- measurement_model: *id007
+IMMPDATracker: !stonesoup_hmd.imm.tracker.IMMPDATracker
+- initiator: !stonesoup.initiator.simple.SimpleMeasurementInitiator
+  - prior_state: !stonesoup.types.state.GaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [100, 0, 0, 0, 0, 0]
+      - [0, 100, 0, 0, 0, 0]
+      - [0, 0, 1, 0, 0, 0]
+      - [0, 0, 0, 100, 0, 0]
+      - [0, 0, 0, 0, 100, 0]
+      - [0, 0, 0, 0, 0, 1]
+  - measurement_model: &id012 !stonesoup.models.measurement.linear.LinearGaussian
+    - ndim_state: 6
+    - mapping:
+      - 0
+      - 3
+    - noise_covar: !stonesoup.types.array.CovarianceMatrix
+      - [1.0, 0.0]
+      - [0.0, 1.0]
+- deleter: !stonesoup.deleter.time.UpdateTimeStepsDeleter
+  - time_steps_since_update: 3
+- detector:
+- data_associator: !stonesoup.dataassociator.neighbour.GNNWith2DAssignment
+  - hypothesiser: !stonesoup.hypothesiser.distance.DistanceHypothesiser
+    - predictor: !stonesoup_hmd.imm.predictor.IMMPredictor
+      - predictors:
+        - !stonesoup.predictor.kalman.KalmanPredictor
+          - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+            - model_list:
+              - &id008 !stonesoup.models.transition.linear.ConstantVelocity
+                - noise_diff_coeff: 0.01
+              - *id008
+          - control_model: !stonesoup.models.control.linear.LinearControlModel
+            - control_matrix: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+            - control_noise: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+        - !stonesoup.predictor.kalman.KalmanPredictor
+          - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+            - model_list:
+              - &id009 !stonesoup.models.transition.linear.ConstantAcceleration
+                - noise_diff_coeff: 0.5
+              - *id009
+          - control_model: !stonesoup.models.control.linear.LinearControlModel
+            - control_matrix: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+            - control_noise: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+      - transition_matrix: *id010
+      - mappings:
+        - *id011
+        - 
+    - updater: &id013 !stonesoup_hmd.imm.updater.IMMUpdater
+      - updater: !stonesoup.updater.kalman.KalmanUpdater
+        - measurement_model: *id012
+      - measurement_model: *id012
+    - measure: !stonesoup.measures.state.Mahalanobis []
+    - missed_distance: 8
+- updater: *id013
+IMMJPDATracker: !stonesoup_hmd.imm.tracker.IMMJPDATracker
+- initiator: !stonesoup.initiator.simple.SimpleMeasurementInitiator
+  - prior_state: !stonesoup.types.state.GaussianState
+    - state_vector: !stonesoup.types.array.StateVector
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+      - [0]
+    - covar: !stonesoup.types.array.CovarianceMatrix
+      - [100, 0, 0, 0, 0, 0]
+      - [0, 100, 0, 0, 0, 0]
+      - [0, 0, 1, 0, 0, 0]
+      - [0, 0, 0, 100, 0, 0]
+      - [0, 0, 0, 0, 100, 0]
+      - [0, 0, 0, 0, 0, 1]
+  - measurement_model: &id016 !stonesoup.models.measurement.linear.LinearGaussian
+    - ndim_state: 6
+    - mapping:
+      - 0
+      - 3
+    - noise_covar: !stonesoup.types.array.CovarianceMatrix
+      - [1.0, 0.0]
+      - [0.0, 1.0]
+- deleter: !stonesoup.deleter.time.UpdateTimeStepsDeleter
+  - time_steps_since_update: 3
+- detector:
+- data_associator: !stonesoup.dataassociator.neighbour.GNNWith2DAssignment
+  - hypothesiser: !stonesoup.hypothesiser.distance.DistanceHypothesiser
+    - predictor: !stonesoup_hmd.imm.predictor.IMMPredictor
+      - predictors:
+        - !stonesoup.predictor.kalman.KalmanPredictor
+          - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+            - model_list:
+              - &id014 !stonesoup.models.transition.linear.ConstantVelocity
+                - noise_diff_coeff: 0.01
+              - *id014
+          - control_model: !stonesoup.models.control.linear.LinearControlModel
+            - control_matrix: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+            - control_noise: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+        - !stonesoup.predictor.kalman.KalmanPredictor
+          - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+            - model_list:
+              - &id015 !stonesoup.models.transition.linear.ConstantAcceleration
+                - noise_diff_coeff: 0.5
+              - *id015
+          - control_model: !stonesoup.models.control.linear.LinearControlModel
+            - control_matrix: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+            - control_noise: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+      - transition_matrix: *id010
+      - mappings:
+        - *id011
+        - 
+    - updater: &id017 !stonesoup_hmd.imm.updater.IMMUpdater
+      - updater: !stonesoup.updater.kalman.KalmanUpdater
+        - measurement_model: *id016
+      - measurement_model: *id016
+    - measure: !stonesoup.measures.state.Mahalanobis []
+    - missed_distance: 8
+- updater: *id017
+FusionUpdater: !stonesoup_hmd.updater.FusionUpdater
+- omega: 0.3
+- fuser: !stonesoup_hmd.fuser.means.HarmonicMeanFuser
+  - denominator: shared
+TrackDetectionFeeder: !stonesoup_hmd.feeder.TrackDetectionFeeder
+- reader: []
+- source: A
+SourceFrame: &id026 !stonesoup_hmd.tracker.frame.SourceFrame
+- mapping: *id011
+- matrix: !numpy.ndarray
+  - [2.0, 0.0, 0.0, 0.0]
+  - [0.0, 2.0, 0.0, 0.0]
+  - [0.0, 0.0, 2.0, 0.0]
+  - [0.0, 0.0, 0.0, 2.0]
+- offset:
+  - 1
+  - 0
+  - 2
+  - 0
+FusionCentre: !stonesoup_hmd.tracker.centre.FusionCentre
+- predictor: !stonesoup.predictor.kalman.KalmanPredictor
+  - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+    - model_list:
+      - &id018 !stonesoup.models.transition.linear.ConstantAcceleration
+        - noise_diff_coeff: 0.1
+      - *id018
+  - control_model: !stonesoup.models.control.linear.LinearControlModel
+    - control_matrix: !numpy.ndarray
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+    - control_noise: !numpy.ndarray
+      - [0.0, 0.0]
+      - [0.0, 0.0]
+- fuser: !stonesoup_hmd.fuser.means.ChernoffFuser
+  - max_components: 3
+  - weighting: trace
+- sources:
+    A: !stonesoup.tracker.simple.MultiTargetTracker
+    - initiator: !stonesoup.initiator.simple.SimpleMeasurementInitiator
+      - prior_state: !stonesoup.types.state.GaussianState
+        - state_vector: !stonesoup.types.array.StateVector
+          - [0]
+          - [0]
+          - [0]
+          - [0]
+        - covar: !stonesoup.types.array.CovarianceMatrix
+          - [100, 0, 0, 0]
+          - [0, 100, 0, 0]
+          - [0, 0, 100, 0]
+          - [0, 0, 0, 100]
+      - measurement_model: &id020 !stonesoup.models.measurement.linear.LinearGaussian
+        - ndim_state: 4
+        - mapping:
+          - 0
+          - 2
+        - noise_covar: !stonesoup.types.array.CovarianceMatrix
+          - [1.0, 0.0]
+          - [0.0, 1.0]
+    - deleter: !stonesoup.deleter.time.UpdateTimeStepsDeleter
+      - time_steps_since_update: 3
+    - detector:
+    - data_associator: !stonesoup.dataassociator.neighbour.GNNWith2DAssignment
+      - hypothesiser: !stonesoup.hypothesiser.distance.DistanceHypothesiser
+        - predictor: !stonesoup.predictor.kalman.KalmanPredictor
+          - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+            - model_list:
+              - &id019 !stonesoup.models.transition.linear.ConstantVelocity
+                - noise_diff_coeff: 0.1
+              - *id019
+          - control_model: !stonesoup.models.control.linear.LinearControlModel
+            - control_matrix: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+            - control_noise: !numpy.ndarray
+              - [0.0, 0.0]
+              - [0.0, 0.0]
+        - updater: &id021 !stonesoup.updater.kalman.KalmanUpdater
+          - measurement_model: *id020
+        - measure: !stonesoup.measures.state.Mahalanobis []
+        - missed_distance: 8
+    - updater: *id021
+    C: !stonesoup.tracker.simple.MultiTargetTracker
+    - initiator: !stonesoup.initiator.simple.SimpleMeasurementInitiator
+      - prior_state: !stonesoup.types.state.GaussianState
+        - state_vector: !stonesoup.types.array.StateVector
+          - [0]
+          - [0]
+          - [0]
+          - [0]
+          - [0]
+          - [0]
+        - covar: !stonesoup.types.array.CovarianceMatrix
+          - [100, 0, 0, 0, 0, 0]
+          - [0, 100, 0, 0, 0, 0]
+          - [0, 0, 1, 0, 0, 0]
+          - [0, 0, 0, 100, 0, 0]
+          - [0, 0, 0, 0, 100, 0]
+          - [0, 0, 0, 0, 0, 1]
+      - measurement_model: &id024 !stonesoup.models.measurement.linear.LinearGaussian
+        - ndim_state: 6
+        - mapping:
+          - 0
+          - 3
+        - noise_covar: !stonesoup.types.array.CovarianceMatrix
+          - [1.0, 0.0]
+          - [0.0, 1.0]
+    - deleter: !stonesoup.deleter.time.UpdateTimeStepsDeleter
+      - time_steps_since_update: 3
+    - detector:
+    - data_associator: !stonesoup.dataassociator.neighbour.GNNWith2DAssignment
+      - hypothesiser: !stonesoup.hypothesiser.distance.DistanceHypothesiser
+        - predictor: !stonesoup_hmd.imm.predictor.IMMPredictor
+          - predictors:
+            - !stonesoup.predictor.kalman.KalmanPredictor
+              - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+                - model_list:
+                  - &id022 !stonesoup.models.transition.linear.ConstantVelocity
+                    - noise_diff_coeff: 0.01
+                  - *id022
+              - control_model: !stonesoup.models.control.linear.LinearControlModel
+                - control_matrix: !numpy.ndarray
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                - control_noise: !numpy.ndarray
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+            - !stonesoup.predictor.kalman.KalmanPredictor
+              - transition_model: !stonesoup.models.transition.linear.CombinedLinearGaussianTransitionModel
+                - model_list:
+                  - &id023 !stonesoup.models.transition.linear.ConstantAcceleration
+                    - noise_diff_coeff: 0.5
+                  - *id023
+              - control_model: !stonesoup.models.control.linear.LinearControlModel
+                - control_matrix: !numpy.ndarray
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+                - control_noise: !numpy.ndarray
+                  - [0.0, 0.0]
+                  - [0.0, 0.0]
+          - transition_matrix: *id010
+          - mappings:
+            - *id011
+            - 
+        - updater: &id025 !stonesoup_hmd.imm.updater.IMMUpdater
+          - updater: !stonesoup.updater.kalman.KalmanUpdater
+            - measurement_model: *id024
+          - measurement_model: *id024
+        - measure: !stonesoup.measures.state.Mahalanobis []
+        - missed_distance: 8
+    - updater: *id025
+- strategy: recursive
+- feedback: true
+- frames:
+    A: *id026
+    B: *id011
+- confirmation:
+  - 2
+  - 3
+- max_age: !datetime.timedelta 4.0
+ArithmeticMeanFuser: !stonesoup_hmd.fuser.means.ArithmeticMeanFuser []
+ChernoffFuser: !stonesoup_hmd.fuser.means.ChernoffFuser []
+CovarianceUnionFuser: !stonesoup_hmd.fuser.gaussian.CovarianceUnionFuser []
+CrossCovarianceFuser: !stonesoup_hmd.fuser.gaussian.CrossCovarianceFuser []
+EllipsoidalIntersectionFuser: !stonesoup_hmd.fuser.gaussian.EllipsoidalIntersectionFuser []
+HarmonicMeanFuser: !stonesoup_hmd.fuser.means.HarmonicMeanFuser []
+InverseCovarianceIntersectionFuser: !stonesoup_hmd.fuser.gaussian.InverseCovarianceIntersectionFuser []
+NEESMetric: !stonesoup_hmd.metricgenerator.consistency.NEESMetric []
+NaiveFuser: !stonesoup_hmd.fuser.means.NaiveFuser []
+RMSEMetric: !stonesoup_hmd.metricgenerator.accuracy.RMSEMetric
+- position_mapping: &id027
+  - 0
+  - 2
+SigmaPointChernoffFuser: !stonesoup_hmd.fuser.means.SigmaPointChernoffFuser []
+TrackLossMetric: !stonesoup_hmd.metricgenerator.accuracy.TrackLossMetric
+- position_mapping: *id027
