@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.stats import chi2, multivariate_normal
 from support import random_covar
 
 from stonesoup_hmd import FusionError, functions
@@ -14,12 +14,17 @@ ON_GAUSSIANS = [
     functions.covariance_intersection,
     functions.naive_product,
     functions.moments,
+    functions.inverse_covariance_intersection,
+    functions.ellipsoidal_intersection,
+    functions.covariance_union,
+    functions.cross_covariance_fusion,
 ]
 ON_MIXTURES = [
     functions.harmonic_mixture_mean,
     functions.pseudo_chernoff,
     functions.naive_mixture_product,
     functions.arithmetic_mean,
+    functions.sigma_point_chernoff,
 ]
 
 
@@ -60,10 +65,12 @@ def test_each_item_may_have_its_own_weights():
 
 
 @pytest.mark.parametrize("function", [*ON_GAUSSIANS, functions.association_distance])
-@pytest.mark.parametrize("value, message", [(np.nan, "NaN"), (-5, "indefinite")])
-def test_a_bad_item_in_a_large_batch_is_named(function, value, message):
+@pytest.mark.parametrize(
+    "entry, value, message", [(0, np.nan, "NaN"), (0, -5, "indefinite"), (1, 0.01, "asymmetric")]
+)
+def test_a_bad_item_in_a_large_batch_is_named(function, entry, value, message):
     _, means, covars, _ = random_mixture(np.random.default_rng(0), (2500,), 2)
-    covars[2345, 1, 0, 0] = value
+    covars[2345, 1, entry, 0] = value
     with pytest.raises(FusionError, match=f"1 of batch item 2345 has .*{message}"):
         function(means, covars)
 
@@ -109,3 +116,33 @@ def test_association_test_passes_the_stated_share_of_true_pairs(correlation):
     assert threshold == pytest.approx(chi2.ppf(0.9, 2))
     passed = functions.association_distance(means, covars, correlation) <= threshold
     assert passed.mean() == pytest.approx(0.9, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "function, mean",
+    [
+        (functions.log_harmonic_density, lambda p, w: 1 / ((1 / p) @ w)),
+        (functions.log_geometric_density, lambda p, w: np.prod(p**w, -1)),
+        (functions.log_arithmetic_density, lambda p, w: p @ w),
+    ],
+)
+def test_log_densities_are_the_means_of_scipys(function, mean):
+    rng = np.random.default_rng(0)
+    inputs, points = (
+        [random_mixture(rng, (2,), size) for size in (1, 3, 2)],
+        rng.normal(size=(9, 2)),
+    )
+    weights = np.array([[0.2, 0.5, 0.3], [0.4, 0, 0.6]])
+    found = function(points, inputs, 7 * weights)
+    for i in range(2):
+        pdfs = [
+            sum(
+                w * multivariate_normal(m, p).pdf(points)
+                for w, m, p in zip(x.weights[i], x.means[i], x.covars[i])
+            )
+            for x in inputs
+        ]
+        assert_allclose(np.exp(found[i]), mean(np.transpose(pdfs), weights[i]))
+    assert np.isfinite(function(1e3 * points, inputs)).all()
+    with pytest.raises(FusionError, match="points have shape"):
+        function(points[:, :1], inputs)

@@ -1,5 +1,6 @@
 """Checks on what callers pass in. Each error names the input and says what to do."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from numbers import Integral
 
@@ -8,13 +9,25 @@ from numpy.typing import ArrayLike
 
 from ._densities import Mixture, normalised
 from ._errors import FusionError
-from ._linalg import Array, diagonal, is_definite, outer, spectrum, symmetric, transpose
+from ._linalg import (
+    Array,
+    all_finite,
+    batch_last,
+    diagonal,
+    is_definite,
+    outer,
+    spectrum,
+    symmetric,
+    transpose,
+)
 
 #: What still counts as rounding, as a share of the standard deviations involved.
 _ASYMMETRY = 1e-6
 _NEGATIVE_EIGENVALUE = 1e-9
 #: Dividing a covariance by less than this could overflow, so such a weight counts as zero.
 _LEAST_WEIGHT = 1e-100
+#: Covariances checked at once: few enough to stay in cache.
+_BLOCK = 2000
 
 _FAULTS = (
     "",
@@ -39,8 +52,18 @@ def as_floats(values: ArrayLike, name: str) -> Array:
 
 def is_sound(means: Array, covars: Array) -> bool:
     """The quick test: finite, symmetric and definite. What fails it may still be valid."""
-    if not (np.isfinite(means).all() and np.isfinite(covars).all() and is_definite(covars)):
+    n = covars.shape[-1]
+    if covars.size > _BLOCK * n * n:
+        flat = covars.reshape(-1, n, n)
+        blocks = (batch_last(flat[i : i + _BLOCK]) for i in range(0, len(flat), _BLOCK))
+        return all_finite(means) and all(is_sound(np.zeros(0), block) for block in blocks)
+    if not (all_finite(means) and all_finite(covars) and is_definite(covars)):
         return False
+    if 0 < covars.size < 1000:
+        # For a few matrices, it is quicker to try the whole skew against the least variance.
+        skew = covars - covars.swapaxes(-1, -2).copy()
+        if math.sqrt(np.vdot(skew, skew)) < _ASYMMETRY * min(diagonal(covars).ravel().tolist()):
+            return True
     limit = outer(np.sqrt(_ASYMMETRY * diagonal(covars)))
     return bool((covars - transpose(covars) <= limit).all())
 

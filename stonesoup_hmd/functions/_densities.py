@@ -74,14 +74,14 @@ def match_moments(means: Array, covars: Array, weights: Array) -> Gaussian:
     return Gaussian(means[..., 0, :] + shift, covar)
 
 
-def blend(first: Gaussian, second: Gaussian, share: Array) -> Gaussian:
+def blend(first: Gaussian, second: Gaussian, share: Array | float) -> Gaussian:
     """:func:`match_moments` for two components without stacking; ``share`` is the second's."""
-    share = share[..., None]
+    of_mean = of_covar = share
+    if isinstance(share, np.ndarray):
+        of_mean, of_covar = share[..., None], share[..., None, None]
     step = second.mean - first.mean
-    shift = share * step
-    rest = 1 - share
-    covar = rest[..., None] * (first.covar + shift[..., :, None] * step[..., None, :])
-    return Gaussian(first.mean + shift, covar + share[..., None] * second.covar)
+    covar = (1 - of_covar) * (first.covar + of_covar * outer(step)) + of_covar * second.covar
+    return Gaussian(first.mean + of_mean * step, covar)
 
 
 def squared_distance(first: Array, second: Array, covar: Array) -> tuple[Array, Array]:

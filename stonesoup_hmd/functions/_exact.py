@@ -94,7 +94,7 @@ def _first_proposals(inputs: Sequence[Mixture], guess: Mixture) -> tuple[Array, 
     covars = np.concatenate([mixture.covars for mixture in inputs], 1)
     variances = diagonal(covars)
     least = np.where(variances > 0, variances, variances.max(1, keepdims=True)).min(1)
-    flat = (spectrum(covars)[1] <= NULL_EIGENVALUE).any((1, 2))
+    flat = spectrum(covars)[1].min((1, 2)) <= NULL_EIGENVALUE
     roots, unused = node_root(guess.covars, (_AMPLIFIED * least * flat[:, None])[:, None])
     signs = _orientation(inputs)[:, None, None]
     shape = (-1, *roots.shape[2:])

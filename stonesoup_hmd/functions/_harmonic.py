@@ -17,7 +17,7 @@ from ._linalg import (
     Array,
     Whitened,
     diagonal,
-    gram,
+    gains,
     is_definite,
     log_det,
     spectrum,
@@ -32,7 +32,7 @@ from ._product import (
     pair_product,
     products_of_others,
 )
-from ._rule import apply_to_gaussians, apply_to_mixtures
+from ._rule import apply_to_gaussians, apply_to_mixtures, finished
 
 DENOMINATORS = ("pairwise", "shared", "exact")
 #: The shared denominator G is used only if G − N exceeds this share of G for every pair.
@@ -46,8 +46,9 @@ def divide(product: Gaussian, denominator: Gaussian) -> tuple[Gaussian, Whitened
     n = product.mean.shape[-1]
     step = (product.mean - denominator.mean)[..., None]
     white = whiten(denominator.covar - product.covar, product.covar, step)
-    gained = gram(white.rows[..., :n], white.rows)
-    return Gaussian(product.mean + gained[..., n], product.covar + gained[..., :n]), white
+    rows = white.rows[..., :n]
+    shift, growth = gains(rows, rows, white.rows[..., n])
+    return Gaussian(product.mean + shift, product.covar + growth), white
 
 
 def log_quotient_mass(white: Whitened, denominator: Gaussian) -> Array:
@@ -65,6 +66,12 @@ def product_and_denominator(
         return multiply(*inputs), blend(inputs[0], inputs[1], weights[..., 0])
     product, others = products_of_others(inputs)
     return product, match_moments(*stacked(others), weights)
+
+
+def even_harmonic_mean(first: Gaussian, second: Gaussian) -> Gaussian:
+    """The finished result for two valid Gaussians of equal weight, by the shortest way."""
+    with np.errstate(all="ignore"):
+        return finished(divide(multiply(first, second), blend(first, second, 0.5))[0])
 
 
 def _fuse_pair(first: Mixture, second: Mixture, share: Array, shared: bool) -> Mixture:

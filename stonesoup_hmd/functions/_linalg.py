@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 Array = NDArray[Any]
 
@@ -24,6 +24,8 @@ NULL_EIGENVALUE = 1e-13
 _NULL_LOG_VARIANCE = -600.0
 #: Up to this many matrices, NumPy's Cholesky costs less than the elimination's overhead.
 _FEW = 100
+#: Up to this many, calling LAPACK for each costs less still.
+_VERY_FEW = 4
 
 
 class Whitened(NamedTuple):
@@ -39,6 +41,19 @@ class Whitened(NamedTuple):
         return 2 * np.log(self.pivots).sum(-1)
 
 
+def all_finite(array: Array) -> bool:
+    """The sum of squares is the quickest proof for a small array, unless it overflows."""
+    if array.size < 1000 and math.isfinite(np.vdot(array, array)):
+        return True
+    return bool(np.isfinite(array).all())
+
+
+def batch_last(array: Array) -> Array:
+    """The same array, stored with its first axis last, so that NumPy works on long rows."""
+    rest = range(array.ndim - 1)
+    return np.ascontiguousarray(array.transpose(*(i + 1 for i in rest), 0)).transpose(-1, *rest)
+
+
 def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 
@@ -48,10 +63,13 @@ def diagonal(matrix: Array) -> Array:
 
 
 def symmetric(matrix: Array) -> Array:
-    return (matrix + transpose(matrix)) * 0.5
+    # One matrix is added quicker to a copy that is laid out alike.
+    return (matrix + (matrix.T.copy() if matrix.ndim == 2 else transpose(matrix))) * 0.5
 
 
 def outer(vector: Array) -> Array:
+    if vector.ndim == 1:
+        return vector[:, None].dot(vector[None])
     return vector[..., :, None] * vector[..., None, :]
 
 
@@ -60,6 +78,13 @@ def gram(left: Array, right: Array) -> Array:
     if left.ndim == right.ndim == 2:
         return left.T.dot(right)
     return np.einsum("...ki,...kj->...ij", left, right)
+
+
+def gains(left: Array, right: Array, step: Array) -> tuple[Array, Array]:
+    """``left.T @ step`` and ``left.T @ right``: the changes to a mean and a covariance."""
+    if left.ndim == 2:
+        return step.dot(left), left.T.dot(right)
+    return np.einsum("...ki,...k->...i", left, step), gram(left, right)
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -74,14 +99,9 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 def whiten(covar: Array, *right: Array) -> Whitened:
     """Whiten the blocks ``right``, each (..., n, k), side by side by ``covar`` (..., n, n)."""
-    if covar.ndim == 2 and all(block.ndim == 2 for block in right):
-        factor, failed = lapack.dpotrf(covar, 1, 0)
-        pivots = factor.diagonal()
-        sizes = zip(pivots.tolist(), covar.diagonal().tolist())
-        if not failed and all(pivot * pivot > _SMALL_PIVOT * size for pivot, size in sizes):
-            if not right:
-                return Whitened(covar[:, :0], pivots)
-            return Whitened(lapack.dtrtrs(factor, np.concatenate(right, 1), 1)[0], pivots)
+    single = _whiten_one(covar, right) if covar.ndim == 2 else None
+    if single is not None:
+        return single
     rows, pivots, regular = _eliminate(covar, right)
     if regular.all():
         return Whitened(rows, pivots)
@@ -93,15 +113,38 @@ def whiten(covar: Array, *right: Array) -> Whitened:
     return Whitened(rows, pivots, singular=True)
 
 
+def _whiten_one(covar: Array, right: tuple[Array, ...]) -> Whitened | None:
+    """:func:`whiten` by LAPACK, or None for a batch or a nearly singular matrix.
+
+    Plain loops are used because, at this size, Python's overhead is most of the cost.
+    """
+    for block in right:
+        if block.ndim > 2:
+            return None
+    factor, failed = lapack.dpotrf(covar, 1, 0)
+    pivots = factor.diagonal()
+    for pivot, variance in zip(pivots.tolist(), covar.diagonal().tolist()):
+        if failed or not pivot * pivot > _SMALL_PIVOT * variance:
+            return None
+    if not right:
+        return Whitened(covar[:, :0], pivots)
+    return Whitened(blas.dtrsm(1.0, factor, np.concatenate(right, 1), 0, 1), pivots)
+
+
 def log_det(covar: Array) -> Array:
     return whiten(covar).log_det
 
 
 def is_definite(covar: Array) -> bool:
     """Whether every matrix has a Cholesky factor. The entries must be finite."""
+    if covar.ndim == 2:
+        return not lapack.dpotrf(covar, 1, 0)[1]
     n = covar.shape[-1]
-    if covar.size == n * n:
-        return not lapack.dpotrf(covar.reshape(n, n), 1, 0)[1]
+    if covar.size <= _VERY_FEW * n * n:
+        stack, failures = covar if covar.ndim == 3 else covar.reshape(-1, n, n), 0
+        for i in range(len(stack)):
+            failures += lapack.dpotrf(stack[i], 1, 0)[1]
+        return not failures
     if covar.size > _FEW * n * n:
         return bool(_eliminate(covar, ())[2].all())
     try:
@@ -124,9 +167,9 @@ def _eliminate(covar: Array, right: tuple[Array, ...]) -> tuple[Array, Array, Ar
     with np.errstate(all="ignore"):
         for j in range(n):
             row = work[j, j:]
+            if j:
+                row -= np.einsum("k...,kc...->c...", work[:j, j], work[:j, j:])
             row /= np.sqrt(row[0])
-            if j + 1 < n:
-                work[j + 1 :, j + 1 :] -= row[1 : n - j, None] * row[1:]
         pivots = diagonal(view[..., :n]).copy(order="K")
         regular = ((pivots > 0) & (pivots * pivots > _SMALL_PIVOT * diagonal(covar))).all(-1)
     return view[..., n:], pivots, np.asarray(regular)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ._densities import Gaussian, Mixture, map_arrays, normalised, squared_distance, stacked
 from ._errors import FusionError
-from ._linalg import LOG_2PI, Array, Whitened, diagonal, gram, leaves_range, outer, whiten
+from ._linalg import LOG_2PI, Array, Whitened, diagonal, gains, leaves_range, outer, whiten
 from ._reduction import merge_down
 from ._rule import apply_to_gaussians, apply_to_mixtures
 
@@ -46,9 +46,10 @@ def pair_product(first: Gaussian, second: Gaussian) -> Product:
     n = first.mean.shape[-1]
     total = first.covar + second.covar
     white = whiten(total, first.covar, second.covar, (second.mean - first.mean)[..., None])
-    gained = gram(white.rows[..., :n], white.rows[..., n:])
-    mean, covar = first.mean + gained[..., n], gained[..., :n]
-    if not diagonal(covar).all():
+    rows = white.rows
+    shift, covar = gains(rows[..., :n], rows[..., n:-1], rows[..., -1])
+    mean = first.mean + shift
+    if np.count_nonzero(diagonal(covar)) < mean.size:
         # Rounding must not disturb a coordinate that an input knows exactly.
         mean = np.where(diagonal(second.covar) == 0, second.mean, mean)
         covar = covar * outer(diagonal(covar) != 0)
@@ -141,7 +142,7 @@ def _in_content_order(inputs: Sequence[Mixture], weights: Array) -> tuple[list[M
 
 
 def all_gaussian(inputs: Sequence[Mixture]) -> bool:
-    return all(mixture.size == 1 for mixture in inputs)
+    return max([mixture.size for mixture in inputs]) == 1
 
 
 def naive_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:

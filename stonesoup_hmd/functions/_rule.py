@@ -12,14 +12,21 @@ from numpy.typing import ArrayLike
 from ._checks import checked_mixtures, checked_stack, checked_weights
 from ._densities import Gaussian, Mixture, flattened, map_arrays, padded, select
 from ._errors import FusionError
-from ._linalg import Array, semidefinite
+from ._linalg import Array, all_finite, batch_last, semidefinite
 
 Rule = Callable[[Sequence[Mixture], Array], Mixture]
 
 #: Components fused at once: enough to hide NumPy's overhead, few enough to stay in cache.
 _BLOCK = 1000
+#: From this many items, a block is worth storing with its batch axis last.
+_LONG = 50
 #: Components further apart than this would overflow the mixture's covariance.
 _LARGEST_SPREAD = 1e150
+
+_OVERFLOW = (
+    "the fused result overflowed: the inputs are too large, or too far apart, for floating "
+    "point; rescale them, and gate before fusing"
+)
 
 
 def apply_to_gaussians(
@@ -54,7 +61,7 @@ def run_rule(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture:
     if not total:
         return map_arrays(np.copy, inputs[0])
     parts = _blocks(weights, max(1, _BLOCK // max(m.size for m in inputs) ** 2))
-    results = [_run_block(rule, [select(m, part) for m in flat], weights[part]) for part in parts]
+    results = [_run_block(rule, [_block(m, part) for m in flat], weights[part]) for part in parts]
     fused = concatenate(results)
     if not weights.all():
         fused = select(fused, np.argsort(np.concatenate(parts)))
@@ -86,6 +93,13 @@ def _blocks(weights: Array, length: int) -> list:
     return [g[start : start + length] for g in groups for start in range(0, len(g), length)]
 
 
+def _block(mixture: Mixture, index: object) -> Mixture:
+    block = select(mixture, index)
+    if len(block.means) < _LONG:
+        return block
+    return block._replace(means=batch_last(block.means), covars=batch_last(block.covars))
+
+
 def _run_block(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture:
     first_weights = (weights if weights.ndim == 1 else weights[0]).tolist()
     if not all(first_weights):
@@ -100,13 +114,17 @@ def _run_block(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture
 
 
 def _finished(fused: Mixture) -> Mixture:
-    finite = bool(np.isfinite(fused.means).all() and np.isfinite(fused.covars).all())
-    if finite and fused.size > 1:
-        spread = np.abs(fused.means - fused.means[..., :1, :]).max()
-        finite = spread < _LARGEST_SPREAD and not np.isnan(fused.log_weights).any()
-    if not finite:
-        raise FusionError(
-            "the fused result overflowed: the inputs are too large, or too far apart, for "
-            "floating point; rescale them, and gate before fusing"
-        )
-    return Mixture(fused.log_weights, fused.means, semidefinite(fused.covars), fused.labels)
+    means, covars = finished(Gaussian(fused.means, fused.covars))
+    if fused.size > 1:
+        spread = np.abs(means - means[..., :1, :]).max()
+        if spread >= _LARGEST_SPREAD or np.isnan(fused.log_weights).any():
+            raise FusionError(_OVERFLOW)
+    return Mixture(fused.log_weights, means, covars, fused.labels)
+
+
+def finished(fused: Gaussian) -> Gaussian:
+    """A rule's result, finite and freed of the flaws that rounding leaves."""
+    mean, covar = fused
+    if not (all_finite(mean) and all_finite(covar)):
+        raise FusionError(_OVERFLOW)
+    return Gaussian(mean, semidefinite(covar))

@@ -104,6 +104,8 @@ class Fuser(Base):
         FusionError
             If an input is invalid, or the inputs differ in dimension or time.
         """
+        if weights is None and (state := self._shortcut(states)) is not None:
+            return state
         densities = read_inputs(states)
         _, angles, timestamp = densities[0]
         order = content_order(densities)
@@ -121,6 +123,10 @@ class Fuser(Base):
     ) -> GaussianState:
         """:meth:`fuse`, spelled as in Stone Soup's mixture reducers."""
         return self.fuse(components, weights)
+
+    def _shortcut(self, states: Any) -> GaussianState | None:
+        """The result, if the rule has a quicker way to it for these inputs."""
+        return None
 
     def _fuse_arrays(self, inputs: Sequence[Mixture], weights: Array | None = None) -> Mixture:
         """Fuse a batch of valid mixtures, under normalised weights (..., N) or the rule's own."""

@@ -1,17 +1,20 @@
 """The harmonic, geometric and arithmetic means of densities, and their plain product."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from stonesoup.base import Property
+from stonesoup.types.state import GaussianState
 
 from ..functions._arithmetic import arithmetic_rule
 from ..functions._checks import check_choice
 from ..functions._chernoff import chernoff_rule
 from ..functions._densities import Mixture
-from ..functions._harmonic import DENOMINATORS, harmonic_rule
+from ..functions._harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
 from ..functions._linalg import Array
 from ..functions._product import naive_rule
 from ..functions._sigma_point import sigma_point_rule
+from ..types._convert import make_plain_state, read_plain_pair
 from .base import Fuser
 from .weighted import WeightedFuser
 
@@ -47,6 +50,13 @@ class HarmonicMeanFuser(WeightedFuser):
 
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         return harmonic_rule(inputs, weights, self.denominator)
+
+    def _shortcut(self, states: Any) -> GaussianState | None:
+        usual = self.weighting == "equal" and self.denominator != "exact"
+        if not (usual and type(self) is HarmonicMeanFuser and (pair := read_plain_pair(states))):
+            return None
+        self._check_properties()
+        return make_plain_state(even_harmonic_mean(*pair), states[0].timestamp)
 
     def _trial_rule(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         # The other denominators jump where they fall back or refit, which would stall a search.

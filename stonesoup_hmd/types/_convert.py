@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.array import CovarianceMatrix, StateVector
 from stonesoup.types.mixture import GaussianMixture
 from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import GaussianState, State, StateMutableSequence
 from stonesoup.types.update import GaussianStateUpdate
 
 from ..functions._checks import check_dimensions, check_gaussians, is_sound
-from ..functions._densities import Mixture, select
+from ..functions._densities import Gaussian, Mixture, select
 from ..functions._errors import FusionError
 from ..functions._linalg import Array
 from ..functions._modes import origins
@@ -33,6 +33,7 @@ UPDATE: Kind = (GaussianStateUpdate, GaussianMixtureStateUpdate)
 
 _CERTAIN = np.zeros(1)
 _CERTAIN.flags.writeable = False
+_FLOAT = np.dtype(float)
 _PLAIN_TYPES = frozenset({GaussianState, GaussianStatePrediction, GaussianStateUpdate})
 
 
@@ -91,6 +92,38 @@ def read_inputs(states: Iterable[Any]) -> list[Density]:
             check_density(mixture, f"input {i}")
     time, angles = common_time(times, "input"), common_angles(found, "input")
     return [Density(mixture, angles, time) for mixture in mixtures]
+
+
+def read_plain_pair(states: Any) -> tuple[Gaussian, Gaussian] | None:
+    """Two plain float Gaussians of one time that pass the quick test, in an order of their own.
+
+    For anything else this gives None, and :func:`read_inputs` accepts it or says what is wrong.
+    """
+    if type(states) not in (list, tuple) or len(states) != 2:
+        return None
+    a, b = states
+    if type(a) not in _PLAIN_TYPES or type(b) not in _PLAIN_TYPES or a.timestamp != b.timestamp:
+        return None
+    try:
+        means, covars = np.array((a.state_vector, b.state_vector)), np.array((a.covar, b.covar))
+        n = means.shape[1]
+    except (ValueError, IndexError):
+        return None
+    regular = n and means.shape == (2, n, 1) and covars.shape == (2, n, n)
+    if not (regular and means.dtype == covars.dtype == _FLOAT and is_sound(means, covars)):
+        return None
+    means = means.reshape(2, n)
+    first, second = Gaussian(means[0], covars[0]), Gaussian(means[1], covars[1])
+    keys = means.tolist()
+    if keys[0] == keys[1]:
+        keys = covars.tolist()
+    return (first, second) if keys[0] <= keys[1] else (second, first)
+
+
+def make_plain_state(gaussian: Gaussian, timestamp: datetime.datetime | None) -> GaussianState:
+    """A Gaussian state with no angles. It takes over the arrays."""
+    mean, covar = gaussian
+    return GaussianState(mean[:, None].view(StateVector), covar.view(CovarianceMatrix), timestamp)
 
 
 def aligned(mixtures: Sequence[Mixture], angles: Angles, weights: Array) -> Sequence[Mixture]:
