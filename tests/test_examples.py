@@ -1,0 +1,74 @@
+"""The tutorials that make a claim, and the recorded data."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stonesoup_hmd import FusionError
+from stonesoup_hmd.experiments.autoferry import read_scenario
+
+ROOT = Path(__file__).parents[1]
+RECORDINGS = sorted((ROOT.parent / "shared" / "autoferry").glob("scenario*"))
+
+
+def autoferry(*arguments):
+    command = [sys.executable, ROOT / "examples" / "plot_8_autoferry.py", *arguments]
+    environment = {**os.environ, "MPLBACKEND": "Agg", "AUTOFERRY_SCENARIO": ""}
+    return subprocess.run(command, capture_output=True, text=True, env=environment)
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_bearing_only_imms_locate_the_target_only_through_feedback(capsys):
+    runpy.run_path(str(ROOT / "examples" / "plot_4_bearing_only_feedback.py"))
+    errors = [float(line.split()[3]) for line in capsys.readouterr().out.splitlines()]
+    assert min(errors[:2]) > 200 and max(errors[2:]) < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", RECORDINGS, ids=lambda folder: folder.name)
+def test_fusing_the_recordings_beats_either_sensor(folder, tmp_path):
+    result = autoferry(folder, "--plot", tmp_path / "plot.png")
+    rows = [line.split()[1:] for line in result.stdout.splitlines()[1:4]]
+    lidar, radar, fused = np.array(rows, float)
+    assert fused[0] < min(lidar[0], radar[0])
+    assert fused[2] < radar[2] + lidar[2] / 2
+    assert (tmp_path / "plot.png").stat().st_size
+
+
+def test_without_data_the_example_says_how_to_get_it(tmp_path):
+    assert "git clone" in autoferry().stdout
+    assert "must hold one file" in autoferry(tmp_path).stderr
+
+
+def write_scenario(folder, measurements, encoding="utf-8"):
+    scans = [
+        {"sensorID": 1, "time": 100 - k, "ownshipPosition": [10, 20], "measurement": measurement}
+        for k, measurement in enumerate(measurements)
+    ]
+    scans.append({"sensorID": 3, "time": 0, "ownshipPosition": [0, 0], "measurement": 0.5})
+    vessel = {"targetID": 1, "position": [1, 2, 0]}
+    truths = [vessel if k % 2 else [vessel] for k in range(len(scans))]
+    (folder / "scenario0_detections.json").write_text(json.dumps(scans), encoding)
+    (folder / "scenario0_groundTruth.json").write_text(json.dumps(truths), encoding)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_every_shape_of_measurement_is_read(tmp_path, encoding):
+    write_scenario(tmp_path, [[[1, 3], [2, 4]], [1, 2], []], encoding)
+    scans = read_scenario(tmp_path)
+    points = [sorted(np.ravel(d.state_vector).tolist() for d in scan.detections) for scan in scans]
+    assert points == [[], [[22, 11]], [[22, 11], [24, 13]]]
+    assert all(np.ravel(scan.truth[1].state_vector).tolist() == [2, 0, 1, 0] for scan in scans)
+
+
+@pytest.mark.parametrize("measurement", [[1, 2, 3, 4], [1, None], 5, "north"])
+def test_a_scan_that_cannot_be_read_is_named(tmp_path, measurement):
+    write_scenario(tmp_path, [[], measurement])
+    with pytest.raises(FusionError, match="scan 1"):
+        read_scenario(tmp_path)
