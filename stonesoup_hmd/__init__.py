@@ -17,6 +17,8 @@ from .fuser import (
     WeightedFuser,
 )
 from .imm import IMMJPDATracker, IMMPDATracker, IMMPredictor, IMMUpdater, feed_back
+from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
+from .plotter import plot_fusion
 from .tracker import FusionCentre, SourceFrame
 from .types import (
     GaussianMixtureDetection,
@@ -47,11 +49,15 @@ __all__ = [
     "IMMPredictor",
     "IMMUpdater",
     "InverseCovarianceIntersectionFuser",
+    "NEESMetric",
     "NaiveFuser",
+    "RMSEMetric",
     "SigmaPointChernoffFuser",
     "SourceFrame",
     "TrackDetectionFeeder",
+    "TrackLossMetric",
     "WeightedFuser",
     "feed_back",
     "functions",
+    "plot_fusion",
 ]

@@ -1,0 +1,147 @@
+"""What the metrics share: pairing tracks with truths, and each track's errors over time."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from stonesoup.base import Property
+from stonesoup.metricgenerator import MetricGenerator
+from stonesoup.types.metric import SingleTimeMetric, TimeRangeMetric
+from stonesoup.types.time import TimeRange
+
+from ..functions._errors import FusionError
+from ..functions._linalg import Array
+from ..types._angles import near, read_vector
+from ..types._mapping import checked_mapping
+
+
+class Error(NamedTuple):
+    """One state of a track against the truth."""
+
+    time: datetime.datetime
+    #: The estimate less the truth, in the truth's coordinates.
+    vector: Array
+    state: Any
+    #: The coordinates of the state that ``vector`` is of.
+    coordinates: Array
+    name: str
+
+
+class TrackErrors(NamedTuple):
+    #: The errors while the track is associated with a truth.
+    errors: list[Error]
+    #: The error from its last truth at the last time that both exist, associated or not.
+    final: Error
+
+
+class ErrorMetric(MetricGenerator):
+    """The base of the metrics that compare each track with its truth."""
+
+    tracks_key: str = Property(default="tracks", doc="The manager's key for the tracks.")
+    truths_key: str = Property(
+        default="groundtruth_paths", doc="The manager's key for the ground truth paths."
+    )
+    state_mapping: Sequence[int] | None = Property(
+        default=None,
+        doc="The coordinates of a track's state that make up the truth's state, in its order. "
+        "By default the two are alike. Other mappings index the truth's state.",
+    )
+
+    def _track_errors(self, manager: Any) -> list[TrackErrors]:
+        found = []
+        for track, links in self._links(manager).items():
+            # Of several states at one time, the last is the track's estimate.
+            states = {state.timestamp: state for state in track.states}
+            errors, finals = {}, []
+            for truth, span in links:
+                own = [
+                    self._error(states[state.timestamp], state, f"track {track.id}")
+                    for state in truth.states
+                    if state.timestamp in states
+                ]
+                held = {e.time: e for e in own if span is None or e.time in span}
+                errors.update(held)
+                if held:
+                    finals.append((max(held), max(own, key=lambda error: error.time)))
+            if not finals:
+                raise FusionError(
+                    f"track {track.id} has no timestamp in common with its truth; interpolate "
+                    "the truth to the track's times"
+                )
+            final = max(finals, key=lambda pair: pair[0])[1]
+            found.append(TrackErrors(list(errors.values()), final))
+        if not found:
+            raise FusionError(
+                f"no track under {self.tracks_key!r} is paired with a truth; check the data, "
+                "and the manager's associator"
+            )
+        return found
+
+    def _links(self, manager: Any) -> dict[Any, list[tuple[Any, Any]]]:
+        """For each track, its truths and when each is its own; None means throughout."""
+        for key in (self.tracks_key, self.truths_key):
+            if key not in manager.states_sets:
+                raise FusionError(
+                    f"the manager has no data under {key!r}; add it, or set tracks_key and "
+                    f"truths_key from {sorted(manager.states_sets)}"
+                )
+        tracks, truths = (manager.states_sets[key] for key in (self.tracks_key, self.truths_key))
+        if manager.associator is None:
+            if len(truths) != 1:
+                raise FusionError(
+                    f"there are {len(truths)} truths; give the manager an associator, such as "
+                    "TrackToTruth or TrackIDbased, to say which track follows which"
+                )
+            return {track: [(*truths, None)] for track in tracks}
+        manager.associate_tracks(self)
+        links: dict[Any, list] = defaultdict(list)
+        for association in manager.association_set.associations:
+            span = getattr(association, "time_range", None)
+            for track in tracks.intersection(association.objects):
+                links[track] += [
+                    (truth, span) for truth in truths.intersection(association.objects)
+                ]
+        return links
+
+    def _error(self, state: Any, truth: Any, name: str) -> Error:
+        name = f"{name} at {state.timestamp}"
+        mean, angles = read_vector(getattr(state, "mean", state.state_vector), name)
+        true, true_angles = read_vector(truth.state_vector, f"the truth of {name}")
+        coordinates = checked_mapping(self.state_mapping, len(mean), "state_mapping")
+        if len(coordinates) != len(true):
+            raise FusionError(
+                f"{name} gives {len(coordinates)} coordinates but its truth has {len(true)}; "
+                "set state_mapping to those that the truth holds"
+            )
+        if not np.isfinite(true).all():
+            raise FusionError(f"the truth of {name} has NaN or infinity in it; leave it out")
+        angles = {place: angles[i] for place, i in enumerate(coordinates) if i in angles}
+        vector = near(mean[list(coordinates)], true, angles | true_angles) - true
+        return Error(state.timestamp, vector, state, np.array(coordinates), name)
+
+    def _series(self, title: str, values: Mapping[datetime.datetime, Any]) -> TimeRangeMetric:
+        points = [SingleTimeMetric(title, values[time], self, time) for time in sorted(values)]
+        return self._overall(title, points, values)
+
+    def _overall(
+        self, title: str, value: Any, times: Iterable[datetime.datetime]
+    ) -> TimeRangeMetric:
+        times = set(times)
+        # Stone Soup refuses a range of zero length.
+        span = TimeRange(min(times), max(times)) if len(times) > 1 else None
+        return TimeRangeMetric(title=title, value=value, generator=self, time_range=span)
+
+
+def by_time(tracks: Iterable[TrackErrors]) -> dict[datetime.datetime, list[Error]]:
+    groups = defaultdict(list)
+    for track in tracks:
+        for error in track.errors:
+            groups[error.time].append(error)
+    return groups
+
+
+def picked(error: Error, mapping: Sequence[int] | None, name: str) -> list[int]:
+    """A mapping into the truth's state, checked."""
+    return list(checked_mapping(mapping, len(error.vector), name))

@@ -1,0 +1,74 @@
+"""The normalised estimation error squared."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincinv
+from stonesoup.base import Property
+from stonesoup.types.metric import TimeRangeMetric
+
+from ..functions._checks import check_count
+from ..functions._densities import squared_distance
+from ..functions._errors import FusionError
+from ..types._convert import check_density, read_state
+from ._errors import Error, ErrorMetric, by_time, picked
+
+
+class NEESMetric(ErrorMetric):
+    r"""The normalised estimation error squared, :math:`e^T P^{-1} e`, averaged across tracks.
+
+    A consistent tracker's NEES is near the number of coordinates; more means overconfidence. A
+    mixture is taken by its moments. Pairing is as for :class:`RMSEMetric`.
+
+    It gives the series ``'NEES'``, ``'NEES lower bound'`` and ``'NEES upper bound'``, the bounds
+    being for the average of as many independent tracks as there are at each time, and the pair
+    ``'Single-run NEES bounds'``.
+    """
+
+    mapping: Sequence[int] | None = Property(
+        default=None, doc="The coordinates to test. By default, all of the truth's."
+    )
+    probability: float = Property(
+        default=0.95, doc="The chance that a consistent tracker is between the bounds."
+    )
+    generator_name: str = Property(default="nees", doc="The key of the results in the manager.")
+
+    @staticmethod
+    def bounds(ndim: int, runs: int = 1, probability: float = 0.95) -> tuple[float, float]:
+        """The two-sided χ² bounds on the NEES of ``ndim`` coordinates, averaged over ``runs``."""
+        check_count("ndim", ndim)
+        check_count("runs", runs)
+        if not (isinstance(probability, Real) and 0 < probability < 1):
+            raise FusionError(f"probability is {probability!r}; give a number between 0 and 1")
+        tails = [(1 - probability) / 2, (1 + probability) / 2]
+        low, high = 2 * gammaincinv(ndim * runs / 2, tails) / runs
+        return float(low), float(high)
+
+    def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
+        """Compute the metrics from a :class:`~.MultiManager`'s data."""
+        tracks = self._track_errors(manager)
+        groups = by_time(tracks)
+        ndim = len(picked(tracks[0].final, self.mapping, "mapping"))
+        nees = {
+            t: math.fsum(map(self._nees, errors)) / len(errors) for t, errors in groups.items()
+        }
+        bounds = {t: self.bounds(ndim, len(e), self.probability) for t, e in groups.items()}
+        return [
+            self._series("NEES", nees),
+            self._series("NEES lower bound", {time: low for time, (low, _) in bounds.items()}),
+            self._series("NEES upper bound", {time: high for time, (_, high) in bounds.items()}),
+            self._overall(
+                "Single-run NEES bounds", self.bounds(ndim, 1, self.probability), groups
+            ),
+        ]
+
+    def _nees(self, error: Error) -> float:
+        mixture = read_state(error.state, error.name).mixture
+        check_density(mixture, error.name)
+        chosen = picked(error, self.mapping, "mapping")
+        own, vector = error.coordinates[chosen], error.vector[chosen]
+        covar = mixture.covar[np.ix_(own, own)]
+        return float(squared_distance(np.zeros_like(vector), vector, covar)[0])
