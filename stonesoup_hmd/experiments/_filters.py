@@ -1,0 +1,88 @@
+"""The EKF and the IMM on arrays with a leading axis of runs, from Stone Soup's models."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from ..functions._densities import Mixture, normalised, repeated
+from ..functions._imm import coordinate_groups, mix, pad
+from ..functions._linalg import Array, gram, symmetric, transpose, whiten
+from ..imm import IMMPredictor
+
+
+class ArrayPredictor:
+    """A linear predictor, or an :class:`IMMPredictor` of them, over a fixed interval."""
+
+    def __init__(self, predictor: Any, interval: datetime.timedelta) -> None:
+        if not isinstance(predictor, IMMPredictor):
+            predictor = IMMPredictor([predictor], np.ones((1, 1)))
+        self.ndim = n = predictor._least_ndim()
+        mappings = predictor._mappings(n)
+        self.padding = coordinate_groups(mappings, n), predictor._fixed_padding(n)
+        self.transition = predictor._transition(interval)
+        self.log_weights = predictor._initial_log_weights()
+        self.matrices, self.noises = np.zeros((2, len(mappings), n, n))
+        for mode, (own, mapping) in enumerate(zip(predictor.predictors, mappings)):
+            block = np.ix_(mapping, mapping)
+            self.matrices[mode][block] = own.transition_model.matrix(time_interval=interval)
+            self.noises[mode][block] = own.transition_model.covar(time_interval=interval)
+        self.transposes = transpose(self.matrices).copy()
+
+    def predict(self, modes: Mixture) -> Mixture:
+        if len(self.matrices) > 1:
+            if modes.size == 1:
+                modes = repeated(modes, self.log_weights)
+            modes = mix(pad(modes, *self.padding), self.transition)
+        means = (self.matrices @ modes.means[..., None])[..., 0]
+        covars = self.matrices @ modes.covars @ self.transposes + self.noises
+        return pad(Mixture(modes.log_weights, means, covars), *self.padding)
+
+
+class ArraySensor:
+    """A model of bearing in 2-D, or of elevation, bearing and range in 3-D."""
+
+    def __init__(self, model: Any) -> None:
+        self.mapping = list(model.mapping)
+        axes = len(self.mapping)
+        self.origin = np.asarray(model.translation_offset, float).ravel()
+        self.rotation = np.asarray(model.rotation_matrix, float)[:axes, :axes]
+        self.noise = np.asarray(model.covar(), float)
+        self.bearing = 0 if axes == 2 else 1
+
+    def linearise(self, states: Array) -> tuple[Array, Array]:
+        """The measurements (..., m) of states (..., n), and their Jacobians by position."""
+        x, y, *height = np.moveaxis(
+            (states[..., self.mapping] - self.origin) @ self.rotation.T, -1, 0
+        )
+        ground = np.hypot(x, y)
+        values, rows = [np.arctan2(y, x)], [[-y / ground**2, x / ground**2]]
+        if height:
+            (z,) = height
+            slant = np.hypot(ground, z)
+            tilt = -z / (ground * slant**2)
+            values = [np.arctan2(z, ground), *values, slant]
+            rows = [
+                [x * tilt, y * tilt, ground / slant**2],
+                [*rows[0], np.zeros_like(z)],
+                [x / slant, y / slant, z / slant],
+            ]
+        return np.stack(values, -1), np.moveaxis(np.array(rows), (0, 1), (-2, -1)) @ self.rotation
+
+    def update(self, modes: Mixture, measurements: Array) -> Mixture:
+        """Update every mode, and the mode probabilities, by each run's measurement (runs, m)."""
+        expected, jacobian = self.linearise(modes.means)
+        innovation = measurements[:, None] - expected
+        innovation[..., self.bearing] = (innovation[..., self.bearing] + np.pi) % (
+            2 * np.pi
+        ) - np.pi
+        cross = jacobian @ modes.covars[..., self.mapping, :]
+        covar = cross[..., self.mapping] @ transpose(jacobian) + self.noise
+        white = whiten(covar, cross, innovation[..., None])
+        gained = gram(white.rows[..., :-1], white.rows)
+        log_likelihoods = -0.5 * (np.square(white.rows[..., -1]).sum(-1) + white.log_det)
+        return Mixture(
+            normalised(modes.log_weights + log_likelihoods),
+            modes.means + gained[..., -1],
+            symmetric(modes.covars - gained[..., :-1]),
+        )

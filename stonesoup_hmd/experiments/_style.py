@@ -1,0 +1,59 @@
+"""Each method's name and colour, the same in every table and figure."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+_STYLES = {
+    "hmd": ("HMD", "#0072b2"),
+    "chernoff": ("Chernoff", "#e69f00"),
+    "amd": ("AMD", "#009e73"),
+    "naive": ("Naive", "#d62728"),
+    "centralised": ("Centralised EKF", "black"),
+    "centralised_cv": ("Centralised CV", "black"),
+    "centralised_ca": ("Centralised CA", "#8c8c8c"),
+    "tracklet": ("Information matrix", "#cc79a7"),
+    "tracklet_fused_starts": ("Information matrix, fused starts", "#7b3294"),
+    "optimal": ("Known correlation", "#8c564b"),
+}
+SET_UPS = {"paper": "Paper's set-up", "defaults": "Our defaults", "high_noise": "Paper's, q = 0.5"}
+
+
+def label(method: str) -> str:
+    return _STYLES[method][0]
+
+
+def style(method: str) -> dict[str, Any]:
+    """Keyword arguments for a method's line."""
+    dashed = method.startswith("centralised")
+    return {
+        "label": label(method),
+        "color": _STYLES[method][1],
+        "linestyle": "--" if dashed else "-",
+        "linewidth": 1.2 if dashed else 1.6,
+    }
+
+
+def panels(rows: int, columns: int, height: float = 4.2, **shared: Any) -> tuple[Figure, Any]:
+    """A figure apart from pyplot, so that no display is needed, and its axes in one array."""
+    figure = Figure(figsize=(6.5 if columns == 1 else 10, height), layout="constrained")
+    axes = np.ravel(figure.subplots(rows, columns, **shared))
+    for axis in axes:
+        axis.grid(alpha=0.25)
+    return figure, axes
+
+
+def add_legend(figure: Figure, columns: int = 4) -> None:
+    """One legend under all the panels."""
+    lines: dict[str, Any] = {}
+    for axis in figure.axes:
+        handles, names = axis.get_legend_handles_labels()
+        lines.update(zip(names, handles))
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+    figure.legend(lines.values(), lines.keys(), **place)
+
+
+def floats(values: Any) -> Any:
+    """Lists from JSON as an array, with NaN for null."""
+    return np.array(values, float)
