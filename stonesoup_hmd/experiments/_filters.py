@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..functions._densities import Mixture, normalised, repeated
-from ..functions._imm import coordinate_groups, mix, pad
+from ..functions._imm import mix, pad
 from ..functions._linalg import Array, gram, symmetric, transpose, whiten
 from ..imm import IMMPredictor
+from ..imm._setup import read_setup
 
 
 class ArrayPredictor:
@@ -17,14 +18,16 @@ class ArrayPredictor:
     def __init__(self, predictor: Any, interval: datetime.timedelta) -> None:
         if not isinstance(predictor, IMMPredictor):
             predictor = IMMPredictor([predictor], np.ones((1, 1)))
-        self.ndim = n = predictor._least_ndim()
-        mappings = predictor._mappings(n)
-        self.padding = coordinate_groups(mappings, n), predictor._fixed_padding(n)
-        self.transition = predictor._transition(interval)
-        self.log_weights = predictor._initial_log_weights()
-        self.matrices, self.noises = np.zeros((2, len(mappings), n, n))
-        for mode, (own, mapping) in enumerate(zip(predictor.predictors, mappings)):
-            block = np.ix_(mapping, mapping)
+        setup = read_setup(predictor, None)
+        self.ndim, self.transition, self.log_weights = (
+            setup.ndim,
+            setup.transition,
+            setup.log_weights,
+        )
+        self.padding = setup.gaps, setup.padding
+        self.matrices, self.noises = np.zeros((2, len(setup.places), self.ndim, self.ndim))
+        for mode, (own, place) in enumerate(zip(predictor.predictors, setup.places)):
+            block = place.block
             self.matrices[mode][block] = own.transition_model.matrix(time_interval=interval)
             self.noises[mode][block] = own.transition_model.covar(time_interval=interval)
         self.transposes = transpose(self.matrices).copy()

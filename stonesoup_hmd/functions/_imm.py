@@ -1,11 +1,12 @@
 """The interacting multiple model filter's own steps. A mixture's components are its modes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ._densities import Gaussian, Mixture, match_moments, normalised
-from ._linalg import Array
+from ._linalg import Array, outer
 from ._reduction import regroup
 
 
@@ -24,40 +25,45 @@ def mix(modes: Mixture, transition: Array) -> Mixture:
     return regroup(modes, transition)
 
 
-def coordinate_groups(mappings: Sequence[Sequence[int]], ndim: int) -> list[tuple[Array, Array]]:
-    """Group the coordinates that some mode lacks: (coordinates, which modes have them)."""
-    groups: dict[tuple[bool, ...], list[int]] = {}
-    for coordinate in range(ndim):
-        owners = tuple(coordinate in mapping for mapping in mappings)
-        if not all(owners):
-            groups.setdefault(owners, []).append(coordinate)
-    return [(np.array(index), np.array(owners)) for owners, index in groups.items()]
+class Gap(NamedTuple):
+    """Coordinates that the same modes lack."""
+
+    #: The modes that have them, or all modes if none has.
+    lenders: Array
+    #: Where they are missing from the means (M, n) and from the covariances (M, n, n).
+    in_means: Array
+    in_covars: Array
+    #: 0 where a covariance ties a missing coordinate to anything, and 1 elsewhere.
+    untouched: Array
 
 
-def pad(modes: Mixture, groups: Sequence[tuple[Array, Array]], fixed: Gaussian | None) -> Mixture:
+def coordinate_groups(mappings: Sequence[Sequence[int]], ndim: int) -> list[Gap]:
+    """Group the coordinates that some mode lacks by which modes have them."""
+    has = np.array([[i in mapping for i in range(ndim)] for mapping in mappings])
+    gaps = []
+    for owners in np.unique(has[:, ~has.all(0)], axis=1).T:
+        missing = ~owners[:, None] & (has == owners[:, None]).all(0)
+        lenders = np.flatnonzero(owners if owners.any() else ~owners)
+        gaps.append(Gap(lenders, missing, outer(missing), outer(1.0 - missing)))
+    return gaps
+
+
+def pad(modes: Mixture, gaps: Sequence[Gap], fixed: Gaussian | None) -> Mixture:
     """Fill the coordinates that a mode lacks, uncorrelated with those it has.
 
     They come from ``fixed``, or else from the moments of the modes that have them.
     """
-    if not groups:
-        return modes
-    means, covars = modes.means.copy(), modes.covars.copy()
-    for index, owners in groups:
-        block = (..., index[:, None], index)
-        if fixed is None:
-            lenders = owners if owners.any() else ~owners
-            # The floor lets modes of probability zero lend equally, when no other can.
-            log_weights = np.maximum(modes.log_weights[..., lenders], -1e300)
-            filling = match_moments(
-                modes.means[..., lenders, :][..., index],
-                modes.covars[..., lenders, :, :][block],
-                np.exp(normalised(log_weights)),
-            )
-        else:
-            filling = Gaussian(fixed.mean[index], fixed.covar[block])
-        for mode in np.flatnonzero(~owners):
-            covar = covars[..., mode, :, :]
-            covar[..., index, :] = covar[..., :, index] = 0
-            covar[block] = filling.covar
-            means[..., mode, :][..., index] = filling.mean
-    return Mixture(modes.log_weights, means, covars)
+    log_weights, means, covars, _ = modes
+    for gap in gaps:
+        mean, covar = fixed or _lent(modes, gap.lenders)
+        means = np.where(gap.in_means, mean[..., None, :], means)
+        covars = np.where(gap.in_covars, covar[..., None, :, :], covars * gap.untouched)
+    return Mixture(log_weights, means, covars)
+
+
+def _lent(modes: Mixture, lenders: Array) -> Gaussian:
+    if len(lenders) == 1:
+        return Gaussian(modes.means[..., lenders[0], :], modes.covars[..., lenders[0], :, :])
+    # The floor lets modes of probability zero lend equally, when no other can.
+    weights = np.exp(normalised(np.maximum(modes.log_weights[..., lenders], -1e300)))
+    return match_moments(modes.means[..., lenders, :], modes.covars[..., lenders, :, :], weights)

@@ -1,7 +1,8 @@
 """What the IMM's predictor and updater share: a state's modes as checked arrays and as states."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from stonesoup.types.array import CovarianceMatrix
@@ -22,13 +23,26 @@ def read_modes(state: Any, name: str) -> Density:
     return read_state(state, name)
 
 
-def mode_state(density: Density, mode: int, mapping: Sequence[int] | None = None) -> GaussianState:
-    """One mode, or some of its coordinates, as a state for a stock filter."""
+class Place(NamedTuple):
+    """Where a mode's own coordinates sit in the full state."""
+
+    mapping: tuple[int, ...]
+    rows: Any
+    block: Any
+
+    @classmethod
+    def of(cls, mapping: tuple[int, ...]) -> "Place":
+        if mapping == tuple(range(len(mapping))):
+            return cls(mapping, slice(len(mapping)), (slice(len(mapping)),) * 2)
+        return cls(mapping, np.array(mapping), np.ix_(mapping, mapping))
+
+
+def mode_state(density: Density, mode: int, place: Place | None = None) -> GaussianState:
+    """One mode, or its own coordinates alone, as a state for a stock filter."""
     mean, covar, angles = density.mixture.means[mode], density.mixture.covars[mode], density.angles
-    if mapping is not None:
-        rows = np.array(mapping)
-        mean, covar = mean[rows], covar[rows[:, None], rows]
-        angles = {place: angles[index] for place, index in enumerate(mapping) if index in angles}
+    if place is not None:
+        mean, covar = mean[place.rows], covar[place.block]
+        angles = {own: angles[i] for own, i in enumerate(place.mapping) if i in angles}
     vector = make_vector(mean, angles)
     return GaussianState(vector, covar.copy().view(CovarianceMatrix), density.timestamp)
 
@@ -43,8 +57,8 @@ def gather(states: Sequence[Any], log_weights: np.ndarray) -> Density:
 
 
 def check_finite(mixture: Mixture, filter_name: str) -> None:
-    finite = np.isfinite(mixture.means).all(-1) & np.isfinite(mixture.covars).all((-1, -2))
-    if not finite.all():
+    if not math.isfinite(mixture.means.sum() + mixture.covars.sum()):
+        finite = np.isfinite(mixture.means.sum(-1) + mixture.covars.sum((-1, -2)))
         raise FusionError(
             f"the {filter_name} gave NaN or infinity for mode {finite.argmin()}; check that "
             "its model is defined at this state"

@@ -11,18 +11,17 @@ from stonesoup.predictor import Predictor
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.state import GaussianState
 
-from ..functions._checks import as_floats, checked_weights
-from ..functions._densities import Gaussian, Mixture, repeated
+from ..functions._densities import Mixture, map_arrays, repeated
 from ..functions._errors import FusionError, FusionWarning
-from ..functions._imm import coordinate_groups, mix, pad, transition_power
+from ..functions._imm import mix, pad, transition_power
 from ..functions._linalg import Array, symmetric
-from ..types._angles import near
-from ..types._convert import Density, check_density, read_state
-from ..types._mapping import checked_mapping
+from ..types._angles import Angles, near
+from ..types._convert import Density, check_density
 from ..types._newest import newest_state
 from ..types._reading import read_moments
 from ..types.mixture import GaussianMixtureState, GaussianMixtureStatePrediction
 from ._modes import check_finite, mode_state, read_modes
+from ._setup import Setup, fingerprint, read_setup
 
 
 class IMMPredictor(Predictor):
@@ -71,17 +70,9 @@ class IMMPredictor(Predictor):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        if not isinstance(self.predictors, Sequence) or not self.predictors:
-            raise FusionError("predictors must be a list with a predictor for each mode")
-        for mode, predictor in enumerate(self.predictors):
-            if not isinstance(predictor, Predictor):
-                raise FusionError(
-                    f"mode {mode} is a {type(predictor).__name__}; give a predictor, such as "
-                    "KalmanPredictor(model)"
-                )
-        self._transition(None)
-        self._initial_log_weights()
-        self._mappings(self._least_ndim())
+        #: The smallest full state that holds every mode.
+        self._ndim = read_setup(self, None).ndim
+        self._setup: tuple[Any, Setup] | None = None
         self._last: tuple[Any, GaussianMixtureStatePrediction] | None = None
 
     def predict(
@@ -94,140 +85,74 @@ class IMMPredictor(Predictor):
         """
         prior = newest_state(prior)
         density = read_modes(prior, "the prior")
+        setup = self._current_setup(density.mixture.means.shape[-1])
         # Hypothesisers ask for the same prediction once for each detection.
         content = [array.tobytes() for array in density.mixture[:3]]
-        key = (id(prior), content, density.timestamp, timestamp, *self._settings())
+        key = (id(prior), content, density.timestamp, timestamp)
         last = self._last
         if last is not None and not kwargs and last[0] == key:
             return last[1]
-        _warn_if_collapsed(prior)
+        if not isinstance(prior, GaussianMixtureState):
+            _warn_if_collapsed(prior)
         check_density(density.mixture, "the prior")
-        modes, angles, _ = self._predict_modes(density, timestamp, kwargs)
+        modes, angles = self._predict_modes(setup, density, timestamp, kwargs)
         prediction = GaussianMixtureStatePrediction._from_arrays(
             modes, angles, timestamp=timestamp
         )
         self._last = None if kwargs else (key, prediction)
         return prediction
 
-    def _settings(self) -> tuple:
-        matrix = np.asarray(self.transition_matrix).tobytes()
-        return matrix, list(self.predictors), self.padding, self.transition_interval
+    def _current_setup(self, ndim: int) -> Setup:
+        """The checked properties, read again only if one has changed."""
+        key = ndim, fingerprint(self)
+        if self._setup is None or self._setup[0] != key:
+            self._setup, self._last = (key, read_setup(self, ndim)), None
+        return self._setup[1]
 
     def _predict_modes(
-        self, prior: Density, timestamp: datetime.datetime | None, kwargs: dict[str, Any]
-    ) -> Density:
-        ndim = prior.mixture.means.shape[-1]
-        mappings = self._mappings(ndim)
-        groups, fixed = coordinate_groups(mappings, ndim), self._fixed_padding(ndim)
-        modes = pad(self._as_modes(prior.mixture), groups, fixed)
-        known = timestamp is not None and prior.timestamp is not None
-        interval = timestamp - prior.timestamp if known else None  # type: ignore[operator]
-        if interval == datetime.timedelta(0):
-            return prior._replace(
-                mixture=modes._replace(means=modes.means.copy(), covars=modes.covars.copy())
-            )
-        mixed = prior._replace(mixture=mix(modes, self._transition(interval)))
+        self,
+        setup: Setup,
+        prior: Density,
+        timestamp: datetime.datetime | None,
+        kwargs: dict[str, Any],
+    ) -> tuple[Mixture, Angles]:
+        modes = pad(_as_modes(prior.mixture, setup.log_weights), setup.gaps, setup.padding)
+        transition = setup.transition
+        if timestamp is not None and prior.timestamp is not None:
+            if timestamp == prior.timestamp:
+                return map_arrays(np.copy, modes), prior.angles
+            if self.transition_interval is not None:
+                steps = abs(timestamp - prior.timestamp) / self.transition_interval
+                transition = transition_power(transition, steps)
+        mixed = Density(mix(modes, transition), prior.angles, prior.timestamp)
         log_weights, means, covars, _ = mixed.mixture
-        angles, before = dict(prior.angles), means[0].copy()
-        for mode, (predictor, mapping) in enumerate(zip(self.predictors, mappings)):
-            predicted = predictor.predict(mode_state(mixed, mode, mapping), timestamp, **kwargs)
-            rows = np.array(mapping)
-            means[mode, rows], covars[mode, rows[:, None], rows], own = read_moments(
-                predicted, f"mode {mode}"
+        angles = dict(prior.angles)
+        for mode, (predictor, place) in enumerate(zip(self.predictors, setup.places)):
+            predicted = predictor.predict(mode_state(mixed, mode, place), timestamp, **kwargs)
+            means[mode][place.rows], covars[mode][place.block], own = read_moments(
+                predicted, "a mode"
             )
-            angles.update({mapping[place]: angle_type for place, angle_type in own.items()})
-        modes = Mixture(log_weights, near(means, before, angles), symmetric(covars))
-        check_finite(modes, "predictor")
-        return Density(pad(modes, groups, fixed), angles, timestamp)
+            angles.update({place.mapping[index]: kind for index, kind in own.items()})
+        result = Mixture(log_weights, near(means, means[0], angles), symmetric(covars))
+        check_finite(result, "predictor")
+        return pad(result, setup.gaps, setup.padding), angles
 
-    def _as_modes(self, mixture: Mixture) -> Mixture:
-        if mixture.size == len(self.predictors):
-            return mixture
-        if mixture.size == 1:
-            return repeated(mixture, self._initial_log_weights())
-        raise FusionError(
-            f"the prior has {mixture.size} components but the IMM has {len(self.predictors)} "
-            "modes; to put a fused state into an IMM's track, use feed_back"
-        )
 
-    def _initial_log_weights(self) -> Array:
-        shape = (len(self.predictors),)
-        with np.errstate(divide="ignore"):
-            return np.log(checked_weights(self.initial_probabilities, shape, "mode"))
-
-    def _transition(self, interval: datetime.timedelta | None) -> Array:
-        count = len(self.predictors)
-        matrix = as_floats(self.transition_matrix, "transition_matrix")
-        if matrix.shape != (count, count) or not (matrix >= 0).all():
-            raise FusionError(
-                f"transition_matrix must be {count} by {count}, a row and a column for each "
-                f"mode, with no entry negative or NaN; it is {matrix.tolist()}"
-            )
-        sums = matrix.sum(1)
-        if np.abs(sums - 1).max() > 1e-6:
-            transposed = np.abs(matrix.sum(0) - 1).max() <= 1e-6
-            advice = "its columns do, so pass its transpose" if transposed else "rescale them"
-            raise FusionError(f"the rows of transition_matrix sum to {sums}, not to 1; {advice}")
-        matrix = matrix / sums[:, None]
-        unit = self.transition_interval
-        if unit is None:
-            return matrix
-        if not isinstance(unit, datetime.timedelta) or unit <= datetime.timedelta(0):
-            raise FusionError(f"transition_interval is {unit!r}; give a positive timedelta")
-        return matrix if interval is None else transition_power(matrix, abs(interval) / unit)
-
-    def _given_mappings(self) -> Sequence[Sequence[int] | None]:
-        if self.mappings is None:
-            return [None] * len(self.predictors)
-        if len(self.mappings) != len(self.predictors):
-            raise FusionError(
-                f"there are {len(self.mappings)} mappings for {len(self.predictors)} modes; give "
-                "one for each, with None for a mode that moves the full state"
-            )
-        return self.mappings
-
-    def _least_ndim(self) -> int:
-        """The smallest full state that holds every mode."""
-        return max(
-            predictor.transition_model.ndim
-            if mapping is None
-            else max(checked_mapping(mapping, None, f"the mapping of mode {mode}")) + 1
-            for mode, (predictor, mapping) in enumerate(
-                zip(self.predictors, self._given_mappings())
-            )
-        )
-
-    def _mappings(self, ndim: int) -> list[tuple[int, ...]]:
-        mappings = []
-        for mode, (predictor, given) in enumerate(zip(self.predictors, self._given_mappings())):
-            mapping = checked_mapping(given, ndim, f"the mapping of mode {mode}")
-            if len(mapping) != predictor.transition_model.ndim:
-                raise FusionError(
-                    f"mode {mode} has a model of {predictor.transition_model.ndim} dimensions but "
-                    f"is given {len(mapping)} coordinates of a state of {ndim}; check the prior, "
-                    "and use mappings to say which coordinates each mode moves"
-                )
-            mappings.append(mapping)
-        return mappings
-
-    def _fixed_padding(self, ndim: int) -> Gaussian | None:
-        if self.padding is None:
-            return None
-        padding = read_state(self.padding, "padding").mixture
-        check_density(padding, "padding")
-        if padding.means.shape[-1] != ndim:
-            raise FusionError(
-                f"padding must be a Gaussian on the full state, of {ndim} dimensions"
-            )
-        return padding.gaussian
+def _as_modes(mixture: Mixture, log_weights: Array) -> Mixture:
+    if mixture.size == len(log_weights):
+        return mixture
+    if mixture.size == 1:
+        return repeated(mixture, log_weights)
+    raise FusionError(
+        f"the prior has {mixture.size} components but the IMM has {len(log_weights)} modes; to "
+        "put a fused state into an IMM's track, use feed_back"
+    )
 
 
 def _warn_if_collapsed(prior: Any) -> None:
     hypotheses = getattr(prior, "hypothesis", None)
-    if (
-        not isinstance(prior, GaussianMixtureState)
-        and isinstance(hypotheses, MultipleHypothesis)
-        and any(isinstance(h.prediction, GaussianMixtureState) for h in hypotheses)
+    if isinstance(hypotheses, MultipleHypothesis) and any(
+        isinstance(h.prediction, GaussianMixtureState) for h in hypotheses
     ):
         warnings.warn(
             "the tracker collapsed the IMM's state to one Gaussian, so its mode probabilities "

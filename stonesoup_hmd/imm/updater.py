@@ -1,5 +1,6 @@
 """The update step of the interacting multiple model filter."""
 
+import math
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,10 +18,9 @@ from ..functions._densities import Mixture, log_gaussians, normalised
 from ..functions._errors import FusionError
 from ..functions._linalg import symmetric
 from ..functions._reduction import regroup
-from ..types._angles import make_vector, near, read_vector
+from ..types._angles import make_vector, near
 from ..types._convert import UPDATE, Density, make_state
 from ..types._newest import newest_state
-from ..types._reading import read_moments
 from ._modes import check_finite, gather, mode_state, read_modes
 
 #: Stock updaters cache on identity, so each prediction's modes are made into states only once.
@@ -122,7 +122,7 @@ class IMMUpdater(Updater):
         detection = hypothesis.measurement
         expected = self._expect(states, detection.measurement_model, True, kwargs)
         log_weights = prior.mixture.log_weights + _log_likelihoods(detection, expected)
-        if not np.isfinite(log_weights.max()):
+        if not math.isfinite(log_weights.max()):
             raise FusionError(
                 "the detection is impossible under every mode; check it, and the measurement noise"
             )
@@ -146,14 +146,19 @@ def _modes_of(prediction: Any) -> tuple[Density, list[GaussianState]]:
     return density, states
 
 
-def _log_likelihoods(detection: Any, expected: list[Any]) -> np.ndarray:
-    measured, own_angles = read_vector(detection.state_vector, "the detection")
-    if measured.shape != (expected[0].ndim,) or not np.isfinite(measured).all():
+def _log_likelihoods(detection: Any, expected: list[Any]) -> list[float]:
+    measured = detection.state_vector
+    if measured.shape != expected[0].state_vector.shape or not all(
+        map(math.isfinite, measured.flat)
+    ):
         raise FusionError(
-            f"the detection is {measured}; the model needs {expected[0].ndim} finite values"
+            f"the detection is {np.ravel(measured)}; the model needs {expected[0].ndim} finite "
+            "values"
         )
     logs = []
     for mode in expected:
-        mean, covar, angles = read_moments(mode, "a predicted measurement")
-        logs.append(log_gaussians(near(measured, mean, own_angles | angles)[None], mean, covar)[0])
-    return np.array(logs)
+        # Stone Soup's angle types wrap the difference, just as in the mode's own update.
+        innovation = (np.asarray(measured) - np.asarray(mode.state_vector)).astype(float).T
+        covar = np.asarray(mode.covar, float)
+        logs.append(log_gaussians(innovation, np.zeros(len(covar)), covar)[0])
+    return logs

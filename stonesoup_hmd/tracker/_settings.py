@@ -61,7 +61,7 @@ def check_settings(centre: Any) -> None:
 
 def _ndim(centre: Any) -> int:
     if isinstance(centre.predictor, IMMPredictor):
-        return centre.predictor._least_ndim()
+        return centre.predictor._ndim
     return centre.predictor.transition_model.ndim
 
 
