@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ._densities import Gaussian, Mixture, normalised
-from ._linalg import Array, log_det
+from ._linalg import Array, whiten
 from ._product import naive_rule
 from ._rule import apply_to_gaussians, apply_to_mixtures
 
@@ -16,7 +17,12 @@ def powered(mixture: Mixture, power: Array) -> Mixture:
     log_weights = mixture.log_weights
     if mixture.size > 1:
         # N(m, P)^w is N(m, P / w) times |P|^((1 - w) / 2), and a factor that all components share.
-        log_weights = normalised(power * log_weights + (1 - power) / 2 * log_det(mixture.covars))
+        white = whiten(mixture.covars)
+        log_weights = power * log_weights + (1 - power) / 2 * white.log_det
+        if white.singular:
+            # A zero variance is not widened by 1 / w, so its share of that factor goes back.
+            log_weights = log_weights + white.nullity / 2 * np.log(power)
+        log_weights = normalised(log_weights)
     return mixture._replace(
         log_weights=log_weights, covars=mixture.covars / power[..., None, None]
     )

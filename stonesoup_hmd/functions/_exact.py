@@ -4,7 +4,6 @@ The density is split into terms, one for each component of the inputs' pseudo-Ch
 That component is the first proposal for the term's mass, mean and covariance.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,18 +12,20 @@ import numpy as np
 
 from ._chernoff import chernoff_rule
 from ._densities import Mixture, flattened, match_moments, normalised, select, stacked
-from ._errors import FusionWarning
+from ._errors import FusionError
 from ._linalg import (
     LOG_2PI,
     NULL_EIGENVALUE,
     Array,
     apply,
     diagonal,
+    gram,
     log_det,
     log_sum_exp,
     outer,
     spectrum,
     transpose,
+    whiten,
 )
 from ._log_density import log_harmonic
 from ._nodes import log_shares, log_terms_at_nodes, node_root, sobol_nodes
@@ -35,7 +36,7 @@ _CHUNK = 500_000
 _MAX_ROUNDS = 60
 #: From this round on, a term with enough effective points is taken even if its shape is odd.
 _PATIENCE = 6
-#: Effective points, as shares of all: to keep the first proposal, to keep a refit, to warn.
+#: Effective points, as shares of all: to keep the first proposal, to keep a refit, to give up.
 _PERFECT, _ENOUGH, _TOO_FEW = 0.995, 0.2, 0.02
 #: How much a product of flat inputs may amplify rounding, when they cross at a shallow angle.
 _AMPLIFIED = 1e5
@@ -73,12 +74,9 @@ def exact_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
     refuse_conflict(np.asarray((log_weights == -np.inf).all(-1)))
     log_weights = normalised(log_weights)
     if (terms.quality[np.exp(log_weights).ravel() > 1e-3] < _TOO_FEW).any():
-        warnings.warn(
-            "the exact harmonic mean could not be integrated well, so its moments are rough; the "
-            "inputs are too far apart for their dimension, so gate before fusing, or choose "
-            "denominator='pairwise'",
-            FusionWarning,
-            stacklevel=2,
+        raise FusionError(
+            "the inputs are so far apart that their exact harmonic mean is too narrow to "
+            "integrate; gate before fusing, or choose denominator='pairwise'"
         )
     return Mixture(
         log_weights,
@@ -160,7 +158,8 @@ def _integrate(target: _Target, terms: Array, mean: Array, base: Array, unused: 
             # The term is flat along a direction that maps to nothing, so give it a density there.
             idle = unused[left] @ (shift[..., None] + scale @ nodes.T)
             logs -= 0.5 * np.square(idle).sum(-2)
-        log_mass, step, spread, quality = _weighted_moments(logs, nodes)
+        rough = _weighted_moments(logs, nodes)
+        log_mass, step, spread, quality = _corrected(rough, nodes, log_proposal)
         found.log_mass[left] = log_mass + log_volume[left] + np.log(diagonal(scale)).sum(-1)
         found.mean[left] = centre + apply(root, step)
         found.covar[left] = root @ spread @ transpose(root)
@@ -192,3 +191,24 @@ def _weighted_moments(logs: Array, nodes: Array) -> _Terms:
     covar = (nodes.T * weights[:, None, :]) @ nodes - outer(mean)
     log_mass = np.where(empty, -np.inf, peak + np.log(total))[:, 0]
     return _Terms(log_mass, mean, covar, 1 / (len(nodes) * np.square(weights).sum(-1)))
+
+
+def _corrected(rough: _Terms, nodes: Array, log_proposal: Array) -> _Terms:
+    """Take off the error that the same points make on a Gaussian with the moments found.
+
+    A term is nearly that Gaussian, so the two errors are nearly equal.
+    """
+    good = np.flatnonzero((rough.quality > _ENOUGH) & (rough.log_mass > -np.inf))
+    if not len(good):
+        return rough
+    n = nodes.shape[-1]
+    stand_in = Mixture.from_gaussian(rough.mean[good], rough.covar[good])
+    logs = log_terms_at_nodes(stand_in, np.zeros(n), np.eye(n), nodes)[:, 0]
+    echo = _weighted_moments(logs - log_proposal, nodes)
+    trusted = echo.quality > _ENOUGH
+    good = good[trusted]
+    rows = whiten(echo.covar[trusted], rough.covar[good]).rows
+    rough.log_mass[good] -= echo.log_mass[trusted]
+    rough.mean[good] = 2 * rough.mean[good] - echo.mean[trusted]
+    rough.covar[good] = gram(rows, rows)
+    return rough

@@ -22,6 +22,7 @@ NULL_EIGENVALUE = 1e-13
 #: The log variance that an exactly known direction counts as. Ratios of determinants then take
 #: their limit as that variance shrinks, and stay finite.
 _NULL_LOG_VARIANCE = -600.0
+_NULL_PIVOT = math.exp(_NULL_LOG_VARIANCE / 2)
 #: Up to this many matrices, NumPy's Cholesky costs less than the elimination's overhead.
 _FEW = 100
 #: Up to this many, calling LAPACK for each costs less still.
@@ -39,6 +40,11 @@ class Whitened(NamedTuple):
     @property
     def log_det(self) -> Array:
         return 2 * np.log(self.pivots).sum(-1)
+
+    @property
+    def nullity(self) -> Array:
+        """The number of exactly known directions."""
+        return (self.pivots == _NULL_PIVOT).sum(-1)
 
 
 def all_finite(array: Array) -> bool:
@@ -198,7 +204,7 @@ def _spectral_whitener(covar: Array) -> tuple[Array, Array]:
     # The volume spanned in the caller's units gives the pseudo-determinant.
     spanning = np.flip(vectors * scale[..., None] * roots[..., None, :], -1)
     lengths = np.flip(np.abs(diagonal(np.linalg.qr(spanning)[1])), -1)
-    return whitener, np.where(null, math.exp(_NULL_LOG_VARIANCE / 2), lengths)
+    return whitener, np.where(null, _NULL_PIVOT, lengths)
 
 
 def leaves_range(covar: Array, first: Array, second: Array) -> Array:

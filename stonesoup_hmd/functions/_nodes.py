@@ -33,7 +33,7 @@ def sigma_nodes(n: int) -> tuple[Array, Array]:
 @cache
 def sobol_nodes(n: int) -> Array:
     """Evenly weighted points (S, n) in opposite pairs, with exactly the moments of N(0, I)."""
-    count = max(_SOBOL_NODES, 32 << n.bit_length()) // 2
+    count = max(_SOBOL_NODES, 256 << n.bit_length()) // 2
     cells = (qmc.Sobol(n, scramble=False).random(count) * count).astype(int)
     # A fixed digital shift keeps the balance, and moves the first point out of the far corner.
     cells ^= (np.arange(1, n + 1) * _GOLDEN % 1 * count).astype(int)
