@@ -1,0 +1,154 @@
+"""A picture of some estimates and what they fuse to."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .functions._checks import check_choice
+from .functions._densities import Mixture
+from .functions._errors import FusionError
+from .functions._linalg import NULL_EIGENVALUE, Array, diagonal, spectrum, square_root
+from .functions._log_density import log_pdfs
+from .types._angles import Angles
+from .types._convert import aligned, check_density, read_state, without_weightless
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: An ellipse is drawn this many standard deviations out.
+_SIGMAS = 2
+#: The probabilities that the contours enclose: those of a Gaussian's 2σ and 1σ ellipses.
+_ENCLOSED = 1 - np.exp(-(np.array([_SIGMAS, 1]) ** 2) / 2)
+_INPUT_DASHES = ("--", ":", "-.")
+_INPUT_GREYS = ("0.35", "0.6")
+
+
+def plot_fusion(
+    inputs: Iterable[Any],
+    fused: Any,
+    mapping: Sequence[int] = (0, 1),
+    style: str = "ellipse",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the inputs of a fusion in grey, and one or more results in colour.
+
+    Parameters
+    ----------
+    inputs : iterable
+        Any states or tracks that a :class:`Fuser` takes.
+    fused : state or dict
+        A fused state, or several, each under its label for the legend.
+    mapping : sequence of int
+        The two coordinates to draw. For one coordinate, or one-dimensional states, the densities
+        are drawn as curves.
+    style : str
+        ``'ellipse'`` draws each state's mean and 2σ ellipse, taking a mixture by its moments.
+        ``'contour'`` draws the contours that hold 39% and 86% of its probability, which for a
+        Gaussian are the 1σ and 2σ ellipses.
+    ax : :class:`matplotlib.axes.Axes`, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    :class:`matplotlib.axes.Axes`
+    """
+    check_choice("style", style, ("ellipse", "contour"))
+    if hasattr(inputs, "state_vector") or not isinstance(inputs, Iterable):
+        raise FusionError(f"the inputs are one {type(inputs).__name__}; give a list of states")
+    named = [(f"input {i}", state) for i, state in enumerate(inputs)]
+    count = len(named)
+    named += fused.items() if isinstance(fused, Mapping) else [("fused", fused)]
+    mixtures, axes = _read(named, mapping)
+    draw = _curve if len(axes) == 1 else _contours if style == "contour" else _ellipse
+    for (label, _), mixture in zip(named, mixtures):
+        if draw is not _ellipse and spectrum(mixture.covars)[1].min() <= NULL_EIGENVALUE:
+            raise FusionError(
+                f"{label} has no variance in some direction, so it has no density to draw; "
+                "choose other coordinates, or two of them with style='ellipse'"
+            )
+    legend: dict[str, Any] = {}
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        # A figure of our own has room for the legend beside the data.
+        ax = plt.subplots(figsize=(8, 4.5), layout="compressed")[1]
+        legend = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    for i, ((label, _), mixture) in enumerate(zip(named, mixtures)):
+        if i < count:
+            draw(
+                ax, mixture, label=label, color=_INPUT_GREYS[i % 2], linestyle=_INPUT_DASHES[i % 3]
+            )
+        else:
+            draw(ax, mixture, label=str(label), color=f"C{i - count}", linestyle="-")
+    ax.set_xlabel(f"coordinate {axes[0]}")
+    ax.set_ylabel("density" if len(axes) == 1 else f"coordinate {axes[1]}")
+    ax.legend(**legend)
+    return ax
+
+
+def _read(named: list[tuple[str, Any]], mapping: Any) -> tuple[list[Mixture], list[int]]:
+    """Each state's marginal on the coordinates to draw, and those coordinates."""
+    if not named:
+        raise FusionError("there is nothing to draw; give at least one state")
+    densities = [read_state(state, label) for label, state in named]
+    n = densities[0].mixture.means.shape[-1]
+    angles: Angles = {}
+    for (label, _), (mixture, own_angles, _) in zip(named, densities):
+        if mixture.means.shape[-1] != n:
+            raise FusionError(
+                f"{label} has {mixture.means.shape[-1]} dimensions but {named[0][0]} has {n}; "
+                "map them into one state space first"
+            )
+        check_density(mixture, label)
+        angles.update(own_angles)
+    axes = [0] if n == 1 else list(mapping) if isinstance(mapping, Iterable) else []
+    valid = {int(i) for i in axes if isinstance(i, Integral) and 0 <= int(i) < n}
+    if len(axes) not in (1, 2) or len(valid) < len(axes):
+        raise FusionError(
+            f"mapping is {mapping!r}; give one or two different coordinates from 0 to {n - 1}"
+        )
+    mixtures = [without_weightless(density.mixture) for density in densities]
+    return [
+        Mixture(m.log_weights, m.means[:, axes], m.covars[:, axes][..., axes])
+        for m in aligned(mixtures, angles, np.ones(len(mixtures)))
+    ], axes
+
+
+def _ticks(mixture: Mixture, axis: int, count: int) -> Array:
+    """About ``count`` points on one axis, dense at each component however narrow it is."""
+    steps = np.linspace(-5, 5, max(count // mixture.size, 9))
+    sigmas = np.sqrt(diagonal(mixture.covars)[:, axis, None])
+    return np.unique(mixture.means[:, axis, None] + sigmas * steps)
+
+
+def _curve(ax: "Axes", mixture: Mixture, **line: Any) -> None:
+    x = _ticks(mixture, 0, 1000)
+    ax.plot(x, np.exp(log_pdfs(x[:, None], [mixture])[:, 0]), **line)
+
+
+def _ellipse(ax: "Axes", mixture: Mixture, **line: Any) -> None:
+    mean, covar = mixture.gaussian
+    turn = np.linspace(0, 2 * np.pi, 200)
+    outline = mean[:, None] + _SIGMAS * square_root(covar) @ [np.cos(turn), np.sin(turn)]
+    ax.plot(*outline, **line)
+    ax.plot(*mean, "+", color=line["color"])
+
+
+def _contours(ax: "Axes", mixture: Mixture, label: str, color: str, linestyle: str) -> None:
+    x, y = _ticks(mixture, 0, 300), _ticks(mixture, 1, 300)
+    density = np.exp(
+        [log_pdfs(np.column_stack([x, np.full_like(x, row)]), [mixture])[:, 0] for row in y]
+    )
+    order = np.argsort(-density, axis=None)
+    held = (density * np.outer(np.gradient(y), np.gradient(x))).ravel()[order].cumsum()
+    levels = np.unique(density.ravel()[order][np.searchsorted(held, _ENCLOSED * held[-1])])
+    # A contour set has no legend entry, and would stretch the axes over its whole grid.
+    limits = ax.dataLim.frozen()
+    contours = ax.contour(x, y, density, levels, colors=color, linestyles=linestyle)
+    ax.dataLim.set(limits)
+    ax.update_datalim(np.concatenate(contours.allsegs[0]))
+    ax.plot([], [], label=label, color=color, linestyle=linestyle)
+    ax.use_sticky_edges = False
+    ax.autoscale_view(tight=False)

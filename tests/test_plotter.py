@@ -1,0 +1,89 @@
+"""The plot helper: what it draws must be the states' true shapes."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from stonesoup.types.angle import Bearing
+from stonesoup.types.state import GaussianState
+from support import covar_of, gaussian, mean_of, mixture, pdf, random_state
+
+from stonesoup_hmd import FusionError, HarmonicMeanFuser, plot_fusion
+
+FLAT = gaussian([0, 0], [1, 0])
+ROUND = gaussian([0, 0], 1)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
+
+
+def sigmas(points, state, axes):
+    offsets = points - mean_of(state)[axes]
+    covar = covar_of(state)[np.ix_(axes, axes)]
+    return np.sqrt((offsets * np.linalg.solve(covar, offsets.T).T).sum(1))
+
+
+def test_ellipses_lie_at_two_sigma_on_the_chosen_coordinates():
+    rng = np.random.default_rng(0)
+    first, second, fused = (random_state(rng, 4, size) for size in (1, 2, 1))
+    own = plt.subplots()[1]
+    assert plot_fusion([first, second], {"HMD": fused}, mapping=(2, 0), ax=own) is own
+    states = {"input 0": first, "input 1": second, "HMD": fused}
+    assert [text.get_text() for text in own.get_legend().get_texts()] == list(states)
+    for label, state in states.items():
+        assert_allclose(sigmas(line(own, label), state, [2, 0]), 2)
+
+
+def test_a_gaussians_contours_are_its_ellipses_and_all_are_in_view():
+    wide, narrow = gaussian([0, 0], [[90, 40], [40, 50]]), gaussian([60, 5], 1e-2)
+    ax = plot_fusion([wide], narrow, style="contour")
+    outer, inner = (np.concatenate(parts) for parts in ax.collections[0].allsegs)
+    assert_allclose(sigmas(outer, wide, [0, 1]), 2, atol=0.02)
+    assert_allclose(sigmas(inner, wide, [0, 1]), 1, atol=0.02)
+    assert -30 < ax.get_xlim()[0] < outer[:, 0].min() and ax.get_xlim()[1] > 60.2
+
+
+def test_one_dimensional_states_are_drawn_as_their_densities():
+    inputs = [mixture((0.7, 0, 1), (0.3, 10, 1e-4)), gaussian(1, 4)]
+    fused = HarmonicMeanFuser().fuse(inputs)
+    ax = plot_fusion(inputs, fused)
+    for label, state in {"input 0": inputs[0], "fused": fused}.items():
+        x, y = line(ax, label).T
+        assert_allclose(y, pdf(state, x), atol=1e-12)
+        assert np.diff(x) @ (y[1:] + y[:-1]) / 2 == pytest.approx(1, abs=0.01)
+
+
+def test_bearings_either_side_of_the_wrap_are_drawn_together():
+    states = [GaussianState([Bearing(b), 5.0], np.diag([1e-3, 1])) for b in (3.13, -3.13)]
+    assert np.ptp(plot_fusion(states, HarmonicMeanFuser().fuse(states)).get_xlim()) < 0.3
+
+
+def test_a_flat_state_is_drawn_as_a_line():
+    assert_allclose(line(plot_fusion([FLAT], ROUND), "input 0")[:, 1], 0)
+
+
+@pytest.mark.parametrize(
+    "inputs, fused, options, message",
+    [
+        ([ROUND], ROUND, {"style": "bars"}, "style"),
+        ([ROUND], ROUND, {"mapping": (0, 2)}, "mapping"),
+        ([ROUND], ROUND, {"mapping": (1, 1)}, "mapping"),
+        ([ROUND], ROUND, {"mapping": 0}, "mapping"),
+        (ROUND, ROUND, {}, "give a list"),
+        ([], {}, {}, "nothing to draw"),
+        ([ROUND], {"HMD": gaussian(0, 1)}, {}, "HMD has 1 dimensions"),
+        ([ROUND], gaussian([0, np.nan], 1), {}, "fused has a mean with NaN"),
+        ([FLAT], ROUND, {"style": "contour"}, "input 0 has no variance"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused_before_a_figure_opens(inputs, fused, options, message):
+    with pytest.raises(FusionError, match=message):
+        plot_fusion(inputs, fused, **options)
+    assert not plt.get_fignums()
