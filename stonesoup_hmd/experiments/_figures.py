@@ -42,6 +42,7 @@ def _geometry(scenario: Scenario, truth: Any, title: str) -> Figure:
         title += f", from above; the target flies at {truth[0, 2]:,.0f} m"
     axis.set(xlabel="East (m)", ylabel="North (m)", title=title, aspect="equal")
     axis.margins(0.08)
+    axis.locator_params(nbins=5)
     add_legend(figure)
     return figure
 
@@ -74,7 +75,6 @@ def draw_curves(axis: Any, entries: dict, quantity: str) -> None:
                 line["label"] += f" ({entry['lost']} of {entry['runs']} lost)"
             axis.plot(entry["times"], floats(entry[quantity]), **line)
     axis.set_xlabel("Time (s)")
-    log_scale(axis)
 
 
 def _curves(section: dict, scenario: Scenario, quantity: str, title: str) -> Figure:
@@ -88,6 +88,9 @@ def _curves(section: dict, scenario: Scenario, quantity: str, title: str) -> Fig
             axis.axhspan(*band, color="0.8", label=f"95% band, average of {runs} runs")
             for bound in NEESMetric.bounds(ndim):
                 axis.axhline(bound, color="0.4", linestyle=":", label="95% bounds, one run")
+    low, high = axes[0].dataLim.intervaly
+    if quantity == "nees" or high > 4 * low:
+        log_scale(axes[0])
     if quantity == "nees":
         # Naive fusion can leave the scale by many orders of magnitude.
         axes[0].set_ylim(ndim / 20, 20 * ndim)

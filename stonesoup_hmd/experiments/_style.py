@@ -26,13 +26,11 @@ def label(method: str) -> str:
 
 def style(method: str) -> dict[str, Any]:
     """Keyword arguments for a method's line."""
-    dashed = method.startswith("centralised")
-    return {
-        "label": label(method),
-        "color": _STYLES[method][1],
-        "linestyle": "--" if dashed else "-",
-        "linewidth": 1.2 if dashed else 1.6,
-    }
+    line = {"label": label(method), "color": _STYLES[method][1], "linewidth": 1.8}
+    # These often lie on another method's line, which must show through.
+    if method.startswith("centralised"):
+        return line | {"linestyle": "--", "linewidth": 1.1}
+    return line | {"linestyle": "-." if method == "naive" else "-"}
 
 
 def panels(rows: int, columns: int, height: float = 4.2, **shared: Any) -> tuple[Figure, Any]:

@@ -1,0 +1,189 @@
+"""The command line, its results file and the verdicts on the paper's claims."""
+
+import copy
+import importlib
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy.stats import norm
+
+from stonesoup_hmd import FusionError
+from stonesoup_hmd.experiments import Scenario1, Scenario2, _claims, _cli, _paper, load_results
+from stonesoup_hmd.experiments._report import PAGES
+
+
+def run(folder, *arguments):
+    _cli.main([*arguments, "--jobs", "1", "--out", str(folder)])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The default command's output, at a few runs."""
+    path = tmp_path_factory.mktemp("results")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("stonesoup_hmd.experiments._small._TIMED_FUSIONS", 2)
+        run(path, "reproduce", "--runs", "6")
+    return path
+
+
+@pytest.fixture
+def own_folder(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    return shutil.copytree(folder, tmp_path / "results")
+
+
+def test_the_results_have_the_documented_form(folder):
+    results = json.loads((folder / "results.json").read_text(), parse_constant=pytest.fail)
+    assert results == load_results(folder) == load_results(folder / "results.json")
+    assert results["format_version"] == 1
+    assert results["settings"]["scenario2"]["runs"] == 6
+    for name, times, centralised in [
+        ("scenario1", 30, ["centralised"]),
+        ("scenario2", 300, ["centralised_cv", "centralised_ca"]),
+    ]:
+        for set_up in ("paper", "defaults"):
+            for method in ["hmd", "chernoff", "amd", "naive", *centralised]:
+                entry = results[name][set_up][method]
+                assert {len(entry[k]) for k in ("position_rmse", "velocity_rmse", "nees")} == {
+                    times
+                }
+                assert entry["track_loss"] == ((name, method) == ("scenario2", "naive"))
+    assert set(results["scenario2"]["paper"]["naive"]["position_rmse"]) == {None}
+
+
+def test_every_plot_is_drawn(folder):
+    kinds = ["geometry", "tracks", "rmse", "velocity_rmse", "nees"]
+    names = [f"scenario{number}_{kind}" for number in (1, 2) for kind in kinds]
+    for name in [*names, "mixture_power", "normalising_constants", "fused_densities", "run_times"]:
+        colours = imread(folder / f"{name}.png")[..., :3]
+        assert (colours < 0.9).any(-1).mean() > 0.01, name
+
+
+def test_the_smaller_studies_match_closed_forms(folder):
+    studies = load_results(folder)["studies"]
+    # The Bhattacharyya coefficient of N(0, 1) and N(2, 4).
+    assert studies["normalising_constants"]["chernoff"][25] == pytest.approx(0.8**0.5 / np.e**0.2)
+    cross = 0.5 * (100 * 50) ** 0.5
+    variance = 100 - (100 - cross) ** 2 / (150 - 2 * cross)
+    assert studies["densities"]["optimal"]["covar"][0][0] == pytest.approx(variance)
+    points, (_, _, roots, *_) = studies["powers"]["points"], studies["powers"]["values"]
+    density = 0.6 * norm.pdf(points, -2) + 0.4 * norm.pdf(points, 4, 2**0.5)
+    assert roots == pytest.approx(density**0.5)
+
+
+def test_a_later_command_loses_no_earlier_result(own_folder, capsys):
+    before = load_results(own_folder)
+    run(own_folder, "reproduce", "scenario1", "--runs", "6")
+    assert load_results(own_folder) == before
+    assert not (own_folder / "results.1.json").exists()
+    run(own_folder, "reproduce", "scenario1", "--runs", "1")
+    after = load_results(own_folder)
+    assert after["scenario1"]["paper"]["hmd"]["runs"] == 1
+    assert after["scenario2"] == before["scenario2"]
+    assert load_results(own_folder / "results.1.json") == before
+    output = capsys.readouterr().out
+    assert "results.1.json" in output and "Position RMSE (m)" in output
+
+
+def test_sensitivity_and_the_docs(own_folder, tmp_path, monkeypatch):
+    for name, (text, scenario) in _paper.VARIATIONS.items():
+        short = Scenario1(steps=12) if isinstance(scenario, Scenario1) else Scenario2(steps=3)
+        monkeypatch.setitem(_paper.VARIATIONS, name, (text, short))
+    run(own_folder, "reproduce", "sensitivity", "--runs", "6")
+    slots = "".join(f".. table-start {n}\nold\n.. table-end\n" for n in ("sensitivity", "other"))
+    for page in PAGES:
+        (tmp_path / page).write_text(f"Prose _static/scenario1_nees.png\n{slots}")
+    _cli.main(["report", "--out", str(own_folder), "--docs", str(tmp_path)])
+    text = (tmp_path / PAGES[0]).read_text(encoding="utf-8")
+    assert text.startswith("Prose") and "bunched sensors" in text and text.count("old") == 1
+    assert [path.name for path in (tmp_path / "_static").iterdir()] == ["scenario1_nees.png"]
+
+
+@pytest.mark.parametrize(
+    "here, far_start, transition, expected",
+    [
+        ([0.95, 0.92, 0.98], [1, 0.99, 1], [0, 0, 0.1], "holds"),
+        ([0.1, 0, 0.2], [0.9, 0.8, 0.95], [1, 0.99, 1], "fails"),
+        ([0.9, 0.8, 0.95], [0.9, 0.8, 0.95], [0, 0, 0.1], "undecided"),
+        ([0, 0, 0.1], [1, 0.99, 1], [0, 0, 0.1], "depends: fails here; holds with 3 km start"),
+    ],
+)
+def test_verdicts_follow_the_results(folder, here, far_start, transition, expected):
+    base = load_results(folder)["scenario2"]
+
+    def section(loss):
+        own = copy.deepcopy(base)
+        own["paper"]["amd"]["summary"]["track_loss"] = loss
+        return own
+
+    varied = {"far_start": section(far_start), "symmetric_transition": section(transition)}
+    table = _claims.scenario_claims(
+        "scenario2", {"scenario2": section(here), "sensitivity": varied}
+    )
+    assert [row[2] for row in table.rows if "over 90%" in row[0]] == [expected]
+
+
+def test_plain_facts_get_the_right_verdicts(folder):
+    table = _claims.scenario_claims("scenario2", load_results(folder))
+    verdicts = {claim: verdict for claim, _, verdict in table.rows}
+    assert verdicts["The centralised CA filter has the least position RMSE"] == "fails"
+    assert verdicts["Naive fusion loses no track"] == "fails"
+    assert verdicts["Naive fusion has roughly 2.5 times HMD's position RMSE"] == "fails"
+    assert verdicts["AMD is the most conservative (least NEES)"] == "holds"
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["reproduce", "scenario3"], "invalid choice"),
+        (["reproduce", "--runs", "0"], "--runs"),
+        (["reproduce", "--seed", "-1"], "seed"),
+        (["reproduce", "--jobs", "0"], "jobs"),
+        (["reproduce", "--engine", "fast"], "invalid choice"),
+        (["reproduce", "--out", "file/below"], "cannot write"),
+        (["reproduce", "--out", "foreign"], "move it"),
+        (["report"], "cannot be read"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(
+    arguments, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("stonesoup_hmd.experiments._study.Parallel", None)
+    (tmp_path / "file").touch()
+    (tmp_path / "foreign").mkdir()
+    (tmp_path / "foreign/results.json").write_text("{}")
+    with pytest.raises(SystemExit) as stop:
+        _cli.main(arguments)
+    assert stop.value.code == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "results").exists()
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("{", "not valid JSON"),
+        ('{"format_version": 1, "settings": {"a": 1}, "a": NaN}', "NaN"),
+        ("[]", "no format_version"),
+        ('{"format_version": 2}', "format version 2"),
+        ('{"format_version": 1, "settings": {"scenario1": {}}}', "damaged"),
+    ],
+)
+def test_the_loader_refuses_what_it_cannot_read(tmp_path, text, message):
+    (tmp_path / "results.json").write_text(text)
+    with pytest.raises(FusionError, match=message):
+        load_results(tmp_path)
+
+
+def test_the_module_runs_only_as_a_program():
+    assert not hasattr(importlib.import_module("stonesoup_hmd.__main__"), "main")
+    command = [sys.executable, "-m", "stonesoup_hmd", "--help"]
+    assert (
+        "reproduce" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    )
