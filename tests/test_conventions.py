@@ -44,6 +44,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the shared denominator")
 FUSERS = {
     "hmd": hmd.HarmonicMeanFuser(),
     "shared": hmd.HarmonicMeanFuser(denominator="shared"),
+    "limited": hmd.HarmonicMeanFuser(limit_spread=True),
     "chernoff": hmd.ChernoffFuser(),
     "amd": hmd.ArithmeticMeanFuser(),
     "naive": hmd.NaiveFuser(),
@@ -207,6 +208,13 @@ def test_badly_scaled_and_barely_valid_covariances(name, covar):
     expected = SELF_SHARE.get(name, 1) * np.array(covar)
     assert_allclose(covar_of(fused), expected, rtol=1e-7, atol=1e-15)
     assert_allclose(mean_of(fused), [1, 2])
+
+
+@every_rule
+def test_a_stock_filters_drift_from_symmetry_is_averaged_out(name):
+    other = gaussian([1, 0], 1)
+    drifted, clean = (gaussian([0, 0], [[1, 0.9999 - d], [0.9999 + d, 1]]) for d in (2e-4, 0))
+    assert_alike(FUSERS[name].fuse([drifted, other]), FUSERS[name].fuse([clean, other]), 1e-7)
 
 
 @every_rule

@@ -21,8 +21,10 @@ from ._linalg import (
     transpose,
 )
 
-#: What still counts as rounding, as a share of the standard deviations involved.
+#: As shares of the standard deviations involved: asymmetry that can be ignored, and asymmetry
+#: that is averaged out. A stock Kalman updater's rounding builds up past the first in minutes.
 _ASYMMETRY = 1e-6
+_DRIFT = 1e-3
 _NEGATIVE_EIGENVALUE = 1e-9
 #: Dividing a covariance by less than this could overflow, so such a weight counts as zero.
 _LEAST_WEIGHT = 1e-100
@@ -77,7 +79,7 @@ def faults(means: Array, covars: Array) -> Array:
     variances = np.abs(diagonal(covars))
     # An exact measurement leaves a variance of either sign around zero, with no scale of its own.
     noise = np.clip(1e-14 * variances.max(-1, keepdims=True), 1e-300, 1e-10)
-    limit = outer(np.sqrt(_ASYMMETRY * variances + 2 * noise))
+    limit = outer(np.sqrt(_DRIFT * variances + 2 * noise))
     asymmetric = (covars - transpose(covars) > limit).any((-1, -2))
     lifted = symmetric(covars) + noise[..., None] * np.eye(means.shape[-1])
     with np.errstate(over="ignore", invalid="ignore"):
@@ -90,14 +92,18 @@ def describe(fault: int) -> str:
     return _FAULTS[fault]
 
 
-def check_gaussians(means: Array, covars: Array, name: Callable[[tuple[int, ...]], str]) -> None:
-    """Raise for the first invalid Gaussian, which ``name`` names from its index."""
+def check_gaussians(means: Array, covars: Array, name: Callable[[tuple[int, ...]], str]) -> Array:
+    """Raise for the first invalid Gaussian, which ``name`` names from its index.
+
+    Returns the covariances, freed of any drift from symmetry.
+    """
     if is_sound(means, covars):
-        return
+        return covars
     found = faults(means, covars)
     if found.any():
         index = tuple(np.argwhere(found)[0].tolist())
         raise FusionError(f"{name(index)} {describe(found[index])}")
+    return symmetric(covars)
 
 
 def in_batch(index: Sequence[int]) -> str:
@@ -123,8 +129,7 @@ def checked_stack(means: ArrayLike, covars: ArrayLike, item: str = "input") -> t
         ) from None
     means = np.broadcast_to(means, (*batch, count, n))
     covars = np.broadcast_to(covars, (*batch, count, n, n))
-    check_gaussians(means, covars, lambda index: f"{item} {index[-1]}{in_batch(index[:-1])}")
-    return means, covars
+    return means, check_gaussians(means, covars, lambda i: f"{item} {i[-1]}{in_batch(i[:-1])}")
 
 
 def checked_mixture(mixture: Mixture, name: str = "the mixture") -> Mixture:

@@ -9,9 +9,10 @@ from stonesoup.types.prediction import Prediction
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from ..functions._checks import describe, faults
+from ..functions._checks import describe, faults, is_sound
 from ..functions._densities import Mixture
 from ..functions._errors import FusionError
+from ..functions._linalg import symmetric
 from ..types._convert import Density, digest, read_state
 from ..types._warning import warn
 from ._records import Source, track_name
@@ -136,6 +137,10 @@ def _valid(snapshots: list[Snapshot], source: Source) -> list[Snapshot]:
     means = np.concatenate([mixture.means for mixture in mixtures])
     covars = np.concatenate([mixture.covars for mixture in mixtures])
     found = faults(means, covars)
+    if not is_sound(means, covars):
+        with np.errstate(all="ignore"):
+            for mixture in mixtures:
+                mixture.covars[:] = symmetric(mixture.covars)
     huge = (np.abs(means).max(-1) > _LARGEST) | (np.abs(covars).max((-1, -2)) > _LARGEST)
     owners = np.repeat(np.arange(len(mixtures)), [mixture.size for mixture in mixtures])
     reasons = {

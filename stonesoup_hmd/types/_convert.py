@@ -64,12 +64,14 @@ def read_state(state: Any, name: str = "the state") -> Density:
     return Density(mixture, angles, getattr(state, "timestamp", None))
 
 
-def check_density(mixture: Mixture, name: str) -> None:
-    check_gaussians(
+def check_density(mixture: Mixture, name: str) -> Mixture:
+    """The mixture, freed of any drift from symmetry, if it is valid."""
+    covars = check_gaussians(
         mixture.means,
         mixture.covars,
         lambda index: f"{name}, component {index[-1]}" if mixture.size > 1 else name,
     )
+    return mixture if covars is mixture.covars else mixture._replace(covars=covars)
 
 
 def read_inputs(states: Iterable[Any]) -> list[Density]:
@@ -88,8 +90,7 @@ def read_inputs(states: Iterable[Any]) -> list[Density]:
     check_dimensions([mixture.means.shape[-1] for mixture in mixtures])
     means = np.concatenate([mixture.means for mixture in mixtures])
     if not is_sound(means, np.concatenate([mixture.covars for mixture in mixtures])):
-        for i, mixture in enumerate(mixtures):
-            check_density(mixture, f"input {i}")
+        mixtures = tuple(check_density(m, f"input {i}") for i, m in enumerate(mixtures))
     time, angles = common_time(times, "input"), common_angles(found, "input")
     return [Density(mixture, angles, time) for mixture in mixtures]
 
