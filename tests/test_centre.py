@@ -16,7 +16,11 @@ from stonesoup.metricgenerator.ospametric import GOSPAMetric
 from stonesoup.metricgenerator.tracktotruthmetrics import SIAPMetrics
 from stonesoup.models.transition.nonlinear import ConstantTurn
 from stonesoup.plotter import Plotter
-from stonesoup.predictor.kalman import ExtendedKalmanPredictor, KalmanPredictor
+from stonesoup.predictor.kalman import (
+    CubatureKalmanPredictor,
+    ExtendedKalmanPredictor,
+    KalmanPredictor,
+)
 from stonesoup.types.angle import Bearing
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 from stonesoup.types.prediction import Prediction
@@ -272,7 +276,7 @@ def test_recursive_fuses_each_report_into_the_central_track():
 
 
 @pytest.mark.parametrize("strategy", ["fresh", "recursive"])
-@pytest.mark.parametrize("predictor", [KalmanPredictor(cv()), ExtendedKalmanPredictor(cv())])
+@pytest.mark.parametrize("predictor", [KalmanPredictor(cv()), CubatureKalmanPredictor(cv())])
 def test_mixtures_stay_mixtures_and_do_not_grow(strategy, predictor):
     fusion = centre(strategy=strategy, predictor=predictor)
     for k in range(12):

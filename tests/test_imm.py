@@ -73,9 +73,14 @@ def walkers(**settings):
     return IMMPredictor(predictors, STICKY, **settings), updater
 
 
+class OwnPredictor(KalmanPredictor):
+    """Not a stock class, so the IMM must call it rather than use its model's matrices."""
+
+
 @pytest.mark.parametrize(
     "predictor_type, updater_type",
     [
+        (OwnPredictor, KalmanUpdater),
         (KalmanPredictor, KalmanUpdater),
         (ExtendedKalmanPredictor, ExtendedKalmanUpdater),
         (UnscentedKalmanPredictor, UnscentedKalmanUpdater),

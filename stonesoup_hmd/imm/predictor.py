@@ -20,6 +20,7 @@ from ..types._convert import Density, check_density
 from ..types._newest import newest_state
 from ..types._reading import read_moments
 from ..types.mixture import GaussianMixtureState, GaussianMixtureStatePrediction
+from ._linear import is_linear, predict_linear
 from ._modes import check_finite, mode_state, read_modes
 from ._setup import Setup, fingerprint, read_setup
 
@@ -117,22 +118,25 @@ class IMMPredictor(Predictor):
         kwargs: dict[str, Any],
     ) -> tuple[Mixture, Angles]:
         modes = pad(_as_modes(prior.mixture, setup.log_weights), setup.gaps, setup.padding)
-        transition = setup.transition
+        transition, interval = setup.transition, None
         if timestamp is not None and prior.timestamp is not None:
-            if timestamp == prior.timestamp:
+            interval = timestamp - prior.timestamp
+            if not interval:
                 return map_arrays(np.copy, modes), prior.angles
             if self.transition_interval is not None:
-                steps = abs(timestamp - prior.timestamp) / self.transition_interval
-                transition = transition_power(transition, steps)
+                transition = transition_power(transition, abs(interval) / self.transition_interval)
         mixed = Density(mix(modes, transition), prior.angles, prior.timestamp)
         log_weights, means, covars, _ = mixed.mixture
         angles = dict(prior.angles)
         for mode, (predictor, place) in enumerate(zip(self.predictors, setup.places)):
-            predicted = predictor.predict(mode_state(mixed, mode, place), timestamp, **kwargs)
-            means[mode][place.rows], covars[mode][place.block], own = read_moments(
-                predicted, "a mode"
-            )
-            angles.update({place.mapping[index]: kind for index, kind in own.items()})
+            mean, covar = means[mode][place.rows], covars[mode][place.block]
+            if interval and not kwargs and is_linear(predictor):
+                mean, covar = predict_linear(predictor, mean, covar, interval)
+            else:
+                state = predictor.predict(mode_state(mixed, mode, place), timestamp, **kwargs)
+                mean, covar, own = read_moments(state, f"mode {mode}")
+                angles.update({place.mapping[index]: kind for index, kind in own.items()})
+            means[mode][place.rows], covars[mode][place.block] = mean, covar
         result = Mixture(log_weights, near(means, means[0], angles), symmetric(covars))
         check_finite(result, "predictor")
         return pad(result, setup.gaps, setup.padding), angles

@@ -3,20 +3,11 @@
 import datetime
 from collections.abc import Sequence
 
-import numpy as np
-from stonesoup.models.base import LinearModel
-from stonesoup.models.control.linear import LinearControlModel
 from stonesoup.predictor import Predictor
-from stonesoup.predictor.kalman import (
-    ExtendedKalmanPredictor,
-    KalmanPredictor,
-    UnscentedKalmanPredictor,
-)
 
 from ..functions._densities import Mixture
-from ..functions._linalg import apply
-from ..functions._partial import transformed
 from ..imm import IMMPredictor
+from ..imm._linear import is_linear, predict_linear
 from ..imm._modes import gather, mode_state
 from ..types._angles import Angles
 from ..types._convert import Density, check_density, make_state, read_state
@@ -27,36 +18,20 @@ from ._records import Estimate
 def predict_all(
     predictor: Predictor, estimates: Sequence[Estimate], time: datetime.datetime, angles: Angles
 ) -> list[Estimate | Exception]:
-    linear = _is_linear(predictor)
+    linear = is_linear(predictor)
 
     def work(batch: list[Estimate]) -> list[Estimate]:
         if batch[0].time == time:
             return batch
         if linear:
-            mixtures = unstacked(_by_matrices(predictor, stacked(batch), time - batch[0].time))
+            log_weights, means, covars, _ = stacked(batch)
+            moved = predict_linear(predictor, means, covars, time - batch[0].time)
+            mixtures = unstacked(Mixture(log_weights, *moved))
         else:
             mixtures = [_by_predictor(predictor, estimate, time, angles) for estimate in batch]
         return [Estimate(mixture, batch[0].known, time) for mixture in mixtures]
 
     return in_batches(work, estimates, [(each.time, shape_of(each)) for each in estimates])
-
-
-def _is_linear(predictor: Predictor) -> bool:
-    """Whether the predictor does no more than apply its model's matrices."""
-    return (
-        type(predictor) in (KalmanPredictor, ExtendedKalmanPredictor, UnscentedKalmanPredictor)
-        and isinstance(predictor.transition_model, LinearModel)
-        and type(predictor.transition_model).function is LinearModel.function
-        and type(predictor.control_model) is LinearControlModel
-        and not np.any(predictor.control_model.control_noise)
-    )
-
-
-def _by_matrices(predictor: Predictor, batch: Mixture, interval: datetime.timedelta) -> Mixture:
-    model = predictor.transition_model
-    matrix = np.asarray(model.matrix(time_interval=interval), float)
-    moved = transformed(batch, apply(matrix, batch.means), matrix)
-    return moved._replace(covars=moved.covars + np.asarray(model.covar(time_interval=interval)))
 
 
 def _by_predictor(
