@@ -59,7 +59,7 @@ def _read_scan(record: dict, vessels: Any) -> Scan:
     for vessel in [vessels] if isinstance(vessels, dict) else vessels:
         north, east = np.array(vessel["position"], float).ravel()[:2]
         if np.isfinite([north, east]).all():
-            truth[vessel["targetID"]] = GroundTruthState([east, 0, north, 0], time)
+            truth[int(vessel["targetID"])] = GroundTruthState([east, 0, north, 0], time)
     detections = {Detection([east, north], time) for north, east in points}
     return Scan(time, _SENSORS[int(record["sensorID"])], detections, truth)
 
