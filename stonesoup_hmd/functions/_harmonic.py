@@ -33,6 +33,7 @@ from ._product import (
     products_of_others,
 )
 from ._rule import apply_to_gaussians, apply_to_mixtures, finished
+from ._spread import limited_moments
 
 DENOMINATORS = ("pairwise", "shared", "exact")
 #: The shared denominator G is used only if G − N exceeds this share of G for every pair.
@@ -59,13 +60,19 @@ def log_quotient_mass(white: Whitened, denominator: Gaussian) -> Array:
 
 
 def product_and_denominator(
-    inputs: Sequence[Gaussian], weights: Array
+    inputs: Sequence[Gaussian], weights: Array, limit_spread: bool = False
 ) -> tuple[Gaussian, Gaussian]:
     """The product of all inputs, and the moments of Σ w_i (the product of all but input i)."""
     if len(inputs) == 2:
-        return multiply(*inputs), blend(inputs[0], inputs[1], weights[..., 0])
-    product, others = products_of_others(inputs)
-    return product, match_moments(*stacked(others), weights)
+        product, others = multiply(*inputs), [inputs[1], inputs[0]]
+        denominator = blend(inputs[0], inputs[1], weights[..., 0])
+    else:
+        product, others = products_of_others(inputs)
+        denominator = match_moments(*stacked(others), weights)
+    if limit_spread:
+        shares = [weights[..., i] for i in range(len(inputs))]
+        denominator = limited_moments(others, shares, denominator.mean)
+    return product, denominator
 
 
 def even_harmonic_mean(first: Gaussian, second: Gaussian) -> Gaussian:
@@ -74,7 +81,9 @@ def even_harmonic_mean(first: Gaussian, second: Gaussian) -> Gaussian:
         return finished(divide(multiply(first, second), blend(first, second, 0.5))[0])
 
 
-def _fuse_pair(first: Mixture, second: Mixture, share: Array, shared: bool) -> Mixture:
+def _fuse_pair(
+    first: Mixture, second: Mixture, share: Array, shared: bool, limit_spread: bool
+) -> Mixture:
     """One component for each pair; ``share`` is the second input's weight."""
     pairs = all_pairs(first, second)
     product = pair_product(*pairs)
@@ -83,6 +92,8 @@ def _fuse_pair(first: Mixture, second: Mixture, share: Array, shared: bool) -> M
     log_v = (np.log1p(-share)[..., None] + second.log_weights)[..., None, :]
     second_share = np.fmin(np.fmax(expit(log_v - log_u), _LEAST_SHARE), 1 - _LEAST_SHARE)
     denominator = blend(*pairs, second_share)
+    if limit_spread:
+        denominator = limited_moments(pairs, [1 - second_share, second_share], denominator.mean)
     log_scale = np.logaddexp(log_u, log_v)
     if shared:
         whole = blend(first.gaussian, second.gaussian, 1 - share)
@@ -116,14 +127,19 @@ def _has_margin(whole: Array, products: Array, log_priors: Array) -> Array:
 
 
 def harmonic_rule(
-    inputs: Sequence[Mixture], weights: Array, denominator: str = "pairwise"
+    inputs: Sequence[Mixture],
+    weights: Array,
+    denominator: str = "pairwise",
+    limit_spread: bool = False,
 ) -> Mixture:
     if denominator == "exact":
         return exact_rule(inputs, weights)
     if all_gaussian(inputs):
         gaussians = [mixture.gaussian for mixture in inputs]
-        return Mixture.from_gaussian(*divide(*product_and_denominator(gaussians, weights))[0])
-    return chain(partial(_fuse_pair, shared=denominator == "shared"), inputs, weights)
+        fraction = product_and_denominator(gaussians, weights, limit_spread)
+        return Mixture.from_gaussian(*divide(*fraction)[0])
+    step = partial(_fuse_pair, shared=denominator == "shared", limit_spread=limit_spread)
+    return chain(step, inputs, weights)
 
 
 def harmonic_mean(

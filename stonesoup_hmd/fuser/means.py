@@ -10,6 +10,7 @@ from ..functions._arithmetic import arithmetic_rule
 from ..functions._checks import check_choice
 from ..functions._chernoff import chernoff_rule
 from ..functions._densities import Mixture
+from ..functions._errors import FusionError
 from ..functions._harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
 from ..functions._linalg import Array
 from ..functions._product import naive_rule
@@ -41,18 +42,30 @@ class HarmonicMeanFuser(WeightedFuser):
         "``'exact'`` keeps the true denominator, for Gaussians too, and finds each component's "
         "mass and moments at fixed points.",
     )
+    limit_spread: bool = Property(
+        default=False,
+        doc="Whether to limit the certainty that is gained from inputs that disagree. Set it with "
+        "feedback, where that gain can run away. It needs the pairwise denominator.",
+    )
 
     batched = True
 
     def _check_properties(self) -> None:
         super()._check_properties()
         check_choice("denominator", self.denominator, DENOMINATORS)
+        if self.limit_spread not in (True, False):
+            raise FusionError(f"limit_spread is {self.limit_spread!r}; give True or False")
+        if self.limit_spread and self.denominator != "pairwise":
+            raise FusionError(
+                f"limit_spread does not apply to the {self.denominator} denominator; use "
+                "denominator='pairwise'"
+            )
 
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
-        return harmonic_rule(inputs, weights, self.denominator)
+        return harmonic_rule(inputs, weights, self.denominator, self.limit_spread)
 
     def _shortcut(self, states: Any) -> GaussianState | None:
-        usual = self.weighting == "equal" and self.denominator != "exact"
+        usual = self.weighting == "equal" and self.denominator != "exact" and not self.limit_spread
         if not (usual and type(self) is HarmonicMeanFuser and (pair := read_plain_pair(states))):
             return None
         self._check_properties()
