@@ -10,11 +10,15 @@ from typing import Any
 
 from ..functions._checks import check_count
 from ..functions._errors import FusionError
+from ._compare import costs, disagreement, single_fusions, tracking
 from ._paper import SCENARIOS, VARIATIONS, run_scenarios, scenario_settings
+from ._recordings import fuse_recordings, read_dataset
 from ._report import PAGES, update_docs, write_report
 from ._results import FILE_NAME, add_results, check_folder, load_results
 from ._small import run_small_studies
 from ._study import ENGINES, check_execution
+from ._weighting import weighting_consistency
+from .autoferry import Scan
 
 #: New sections of the results, and the settings of each.
 Sections = tuple[dict[str, Any], dict[str, Any]]
@@ -49,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
         default="batch",
         help="step all runs together as arrays (default), or each through Stone Soup objects",
     )
+    command("compare", "compare every fusion rule", 200).add_argument(
+        "--autoferry", type=Path, metavar="DATASET_DIR", help="a clone of the Autoferry dataset"
+    )
     command("report", "redraw the tables and figures from a folder's results").add_argument(
         "--docs", type=Path, metavar="DIR", help="also put them into this project's docs folder"
     )
@@ -74,11 +81,27 @@ def _reproduce(arguments: argparse.Namespace) -> Sections:
     return sections, settings
 
 
+def _compare(arguments: argparse.Namespace, recordings: dict[str, list[Scan]]) -> Sections:
+    runs, seed, jobs = arguments.runs, arguments.seed, arguments.jobs
+    section = {
+        "costs": costs(runs, seed),
+        "autoferry": fuse_recordings(recordings, jobs) if recordings else None,
+        "single_fusions": single_fusions(runs, seed, jobs),
+        "weighting": weighting_consistency(10 * runs, seed),
+        "tracking": tracking(runs, seed, jobs),
+        "disagreement": disagreement(runs, seed),
+    }
+    settings = {"runs": runs, "seed": seed, "autoferry": list(recordings)}
+    return {"compare": section}, {"compare": settings}
+
+
 def _measure(arguments: argparse.Namespace) -> None:
     check_count("--runs", arguments.runs)
     check_execution(arguments.seed, arguments.jobs)
+    comparing = arguments.command == "compare"
+    recordings = read_dataset(arguments.autoferry) if comparing and arguments.autoferry else {}
     check_folder(arguments.out)
-    sections, settings = _reproduce(arguments)
+    sections, settings = _compare(arguments, recordings) if comparing else _reproduce(arguments)
     release = {"version": version("stonesoup-hmd")}
     copy = add_results(arguments.out, sections, {n: own | release for n, own in settings.items()})
     if copy is not None:

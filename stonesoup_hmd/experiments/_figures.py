@@ -23,10 +23,10 @@ _QUANTITIES = {
 _TRUTH: dict[str, Any] = {"color": "0.3", "linewidth": 1, "linestyle": ":", "label": "Truth"}
 
 
-def log_scale(axis: Any) -> None:
+def log_scale(axis: Any, steps: tuple[int, ...] = (1, 2, 5)) -> None:
     """A logarithmic y axis with plain numbers."""
     axis.set_yscale("log")
-    axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.yaxis.set_major_locator(LogLocator(subs=steps))
     axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.yaxis.set_minor_formatter(NullFormatter())
 

@@ -5,12 +5,13 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ._claims import scenario_claims, study_claims
+from ._comparison_report import comparison_figures, comparison_tables
 from ._figures import Figures, scenario_figures, study_figures
 from ._paper import SCENARIOS, VARIATIONS
 from ._style import SET_UPS, label
 from ._tables import Table, fill_page, number, with_interval
 
-PAGES = ("reproduction.rst",)
+PAGES = ("reproduction.rst", "choosing.rst")
 
 
 def _lost(entry: dict) -> str:
@@ -35,7 +36,7 @@ def _scenario_table(name: str, section: dict) -> Table:
     return Table(title, header, rows)
 
 
-def brief(entry: dict | None) -> str:
+def _brief(entry: dict | None) -> str:
     """Position RMSE / NEES, and the tracks lost."""
     if entry is None:
         return "n/a"
@@ -52,7 +53,7 @@ def _sensitivity_table(sections: dict) -> Table:
         for set_up, entries in section.items():
             # Scenario 1's one centralised filter is a CV filter.
             own = {"centralised_cv": entries.get("centralised"), **entries}
-            cells = [brief(own.get(method)) for method in methods]
+            cells = [_brief(own.get(method)) for method in methods]
             rows.append([VARIATIONS[variation][0], SET_UPS[set_up], *cells])
     runs = next(iter(sections.values()))["paper"]["hmd"]["runs"]
     title = f"Sensitivity, {runs} runs: position RMSE (m) / NEES"
@@ -70,6 +71,8 @@ def tables(results: dict, sections: Collection[str]) -> dict[str, Table]:
         found["studies_claims"] = study_claims(results["studies"])
     if "sensitivity" in sections:
         found["sensitivity"] = _sensitivity_table(results["sensitivity"])
+    if "compare" in sections:
+        found |= comparison_tables(results["compare"])
     return found
 
 
@@ -79,6 +82,8 @@ def _figures(results: dict, sections: Collection[str]) -> Figures:
             yield from scenario_figures(name, results[name], results["settings"][name])
     if "studies" in sections:
         yield from study_figures(results["studies"])
+    if "compare" in sections:
+        yield from comparison_figures(results["compare"])
 
 
 def write_report(results: dict, sections: Collection[str], folder: Path) -> str:

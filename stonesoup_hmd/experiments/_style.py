@@ -16,12 +16,28 @@ _STYLES = {
     "tracklet": ("Information matrix", "#cc79a7"),
     "tracklet_fused_starts": ("Information matrix, fused starts", "#7b3294"),
     "optimal": ("Known correlation", "#8c564b"),
+    "hmd_limited": ("HMD, limited spread", "#56b4e9"),
+    "ici": ("Inverse intersection", "#9a9a00"),
+}
+#: Methods that appear in tables, but never as a line.
+_LABELS = {
+    "hmd_fast": "HMD, fast weights",
+    "hmd_trace": "HMD, least trace",
+    "hmd_exact": "HMD, exact",
+    "chernoff_fast": "Chernoff, fast weights",
+    "chernoff_trace": "Chernoff, least trace",
+    "sigma_point": "Sigma-point Chernoff",
+    "ei": "Ellipsoidal intersection",
+    "cross": "Cross-covariance, ρ = 0.4",
+    "cu": "Covariance union",
+    "lidar": "Lidar alone",
+    "radar": "Radar alone",
 }
 SET_UPS = {"paper": "Paper's set-up", "defaults": "Our defaults", "high_noise": "Paper's, q = 0.5"}
 
 
 def label(method: str) -> str:
-    return _STYLES[method][0]
+    return _LABELS.get(method) or _STYLES[method][0]
 
 
 def style(method: str) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def weighting_consistency(runs: int = 2000, seed: int = 0) -> list[dict[str, Any
     rows = []
     for values in product(*_CASES.values()):
         case: dict[str, Any] = dict(zip(_CASES, values))
-        errors, covars = _draw(rng, runs, **case)
+        errors, covars = correlated_errors(rng, runs, **case)
         inputs = [Mixture.from_gaussian(errors[:, i], covars[:, i]) for i in range(2)]
         n = case["ndim"]
         limit = float(chi2.ppf(0.975, runs * n) / (runs * n))
@@ -55,18 +55,22 @@ def weighting_consistency(runs: int = 2000, seed: int = 0) -> list[dict[str, Any
     return rows
 
 
-def _draw(
+def correlated_errors(
     rng: np.random.Generator,
     runs: int,
     ndim: int,
     shapes: str,
     variance_ratio: float,
     correlation: float,
+    sources: int = 2,
 ) -> tuple[Array, Array]:
-    """Two errors (runs, 2, n) with cross-covariance ``ρ √A √Bᵀ``, and their true covariances."""
-    factors = rng.normal(size=(runs, 1 if shapes == "alike" else 2, ndim, 2 * ndim))
-    scales = np.array([1, variance_ratio])[:, None, None] / (2 * ndim)
+    """Errors (runs, sources, n) with cross-covariances ``ρ √A √Bᵀ``, and their covariances.
+
+    The variances rise geometrically from the first source to the last.
+    """
+    factors = rng.normal(size=(runs, 1 if shapes == "alike" else sources, ndim, 2 * ndim))
+    scales = np.geomspace(1, variance_ratio, sources)[:, None, None] / (2 * ndim)
     covars = factors @ transpose(factors) * scales
-    shared, own = rng.normal(size=(runs, 1, ndim)), rng.normal(size=(runs, 2, ndim))
+    shared, own = rng.normal(size=(runs, 1, ndim)), rng.normal(size=(runs, sources, ndim))
     noise = np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
     return apply(matched_roots(covars), noise), covars
