@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
@@ -11,9 +12,8 @@ from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.types.detection import Detection, GaussianDetection
 from stonesoup.types.track import Track
 
-from .functions._densities import map_arrays
 from .functions._errors import FusionError
-from .types._convert import check_density, digest, make_state, read_state
+from .types._convert import check_density, detached, digest, make_state, read_state
 from .types._warning import warn
 from .types.detection import GaussianMixtureDetection
 
@@ -32,7 +32,9 @@ class TrackDetectionFeeder(DetectionFeeder):
 
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Detection]]]:
-        sent: set[tuple] = set()
+        # Readers may leave a track out of a report, or build it anew for each.
+        sent: WeakKeyDictionary[Track, tuple] = WeakKeyDictionary()
+        previous: set[tuple] = set()
         for time, items in self.reader:
             detections, present = set(), set()
             for item in items:
@@ -49,16 +51,17 @@ class TrackDetectionFeeder(DetectionFeeder):
                     warn(f"{error}. It is left out.")
                     continue
                 present.add(key)
-                if key not in sent:
+                if key not in previous and key != sent.get(item):
                     detections.add(detection)
-            sent = present
+                sent[item] = key
+            previous = present
             yield time, detections
 
     def _convert(self, track: Track, time: datetime.datetime) -> tuple[tuple, Any]:
         name = f"track {track.id!r}"
         density = read_state(track, name)
         check_density(density.mixture, name)
-        mixture = map_arrays(lambda array: array.copy(), density.mixture)
+        mixture = detached(density.mixture)
         density = density._replace(mixture=mixture, timestamp=density.timestamp or time)
         ndim = mixture.means.shape[-1]
         metadata = {**track.metadata, "track_id": track.id}

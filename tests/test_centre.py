@@ -122,7 +122,7 @@ def test_a_silent_source_ages_out():
     assert seen[12] == [["a", "b"], ["alone"]] and seen[13] == [["a"]]
 
 
-@pytest.mark.parametrize("max_age, lifetime", [(None, 10), (timedelta(seconds=3), 3)])
+@pytest.mark.parametrize("max_age, lifetime", [(None, 20), (timedelta(seconds=3), 3)])
 def test_a_coasting_track_ages_out_and_can_return(max_age, lifetime):
     fusion, track = centre(max_age=max_age), local("a", 0, 0)
     alive = []
@@ -142,6 +142,53 @@ def test_a_slow_source_keeps_its_tracks_between_scans(period):
     outputs = [pairings(tracks) for _, tracks in centre(sources={"A": fast, "B": slow})]
     assert len(outputs) == 400
     assert all(output == [["a"], ["b"]] for output in outputs[period:])
+
+
+@pytest.mark.parametrize("period, ids", [(15, 15), (40, 80)])
+@pytest.mark.parametrize("incremental", [["A"], []])
+def test_a_rotating_sensor_that_reports_often_keeps_its_ids(period, ids, incremental):
+    fusion, latest, seen = centre(incremental=incremental), {}, set()
+    for k in range(5 * period):
+        latest[k % period] = track = local(k % period, 1e4 * (k % period), k)
+        _, tracks = fusion.receive("A", at(k), [track] if incremental else latest.values())
+        seen |= tracks
+    # Past 20 s, the first scan's tracks age out before the centre can know the period.
+    assert len(tracks) == period and len(seen) <= ids
+
+
+@every_strategy
+@pytest.mark.parametrize("source", ["A", "B"])
+@pytest.mark.parametrize("coast", [0, 5])
+def test_a_long_dead_track_passes_its_id_to_no_one(strategy, source, coast):
+    fusion = centre(strategy=strategy, coast_time=timedelta(seconds=coast))
+    for k in range(10):
+        _, (old,) = fusion.receive("A", at(k), {local("old", 0, k)})
+    _, (new,) = fusion.receive(source, at(130), {local("new", 500, 130)})
+    assert new is not old and len(new) == 1
+
+
+def test_a_source_back_from_a_pause_keeps_its_ids():
+    fusion = centre()
+    outputs = [fusion.receive("A", at(k), {local("a", 0, k)})[1] for k in (0, 1, 2, 500)]
+    assert outputs[0] == outputs[-1]
+
+
+@every_strategy
+def test_two_reports_for_one_time_can_both_be_repeated(strategy):
+    fusion, states = centre(strategy=strategy), []
+    for _ in range(2):
+        for x, variance in [(0, 4), (1, 2)]:
+            _, (fused,) = fusion.receive("A", at(0), {local("a", x, 0, variance)})
+        states.append(fused.state)
+    assert states[0] is states[1]
+
+
+def test_a_state_that_a_user_appends_is_not_taken_for_feedback():
+    fusion = centre(strategy="recursive")
+    _, (fused,) = fusion.receive("A", at(0), {local("a", 0, 0)})
+    fused.append(local("a", 9, 5).state)
+    fusion.receive("A", at(1), {local("a", 0, 1)})
+    assert [(state.timestamp, mean_of(state)[0]) for state in fused] == [(at(0), 0), (at(1), 0)]
 
 
 def test_two_tracks_of_one_source_never_merge():

@@ -6,6 +6,7 @@ from datetime import timedelta, timezone
 import numpy as np
 import pytest
 from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.angle import Bearing
 from stonesoup.types.state import State
 from stonesoup.types.track import Track
 from support import assert_alike, at, cv, gaussian, mean_of
@@ -44,6 +45,19 @@ def test_a_bad_track_is_named_and_spoils_nothing(states, message):
 def test_a_stray_item_is_left_out(extra, message):
     with pytest.warns(FusionWarning, match=message):
         assert pairings(centre().receive("A", at(0), [local("a", 0, 0), extra])[1]) == [["a"]]
+
+
+def test_a_stray_angle_wraps_no_other_track():
+    fusion = centre()
+    stray = Track([gaussian([Bearing(1), 0, 0, 0], 1, at(0))], id="stray")
+    fusion.receive("B", at(0), {stray})
+    _, tracks = fusion.receive("A", at(0), {local("a", 1000, 0), local("b", 1628, 0)})
+    assert sorted(mean_of(track)[0] for track in tracks) == pytest.approx([1, 1000, 1628])
+
+
+def test_a_misspelt_source_is_pointed_out():
+    with pytest.warns(FusionWarning, match="frames names 'Ship'"):
+        list(centre(sources={"ship": []}, frames={"Ship": range(4)}))
 
 
 def test_a_report_too_late_to_use_says_so():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from stonesoup.predictor.kalman import KalmanPredictor
 from support import assert_alike, ca, covar_of, mean_of
-from tracking import all_tracks, centre, imm, kalman, scans, straight, tracker
+from tracking import CV_IN_CA, all_tracks, centre, imm, kalman, rmse, scans, straight, tracker
 
 from stonesoup_hmd import ChernoffFuser, HarmonicMeanFuser, NaiveFuser
 
@@ -72,3 +72,31 @@ def test_feedback_passes_down_a_tree():
         assert len(track.weights) == 2
         for state, expected in zip(track, top, strict=True):
             assert_alike(state, expected)
+
+
+def test_tracklets_are_not_taken_from_another_centre():
+    trackers = [tracker(kalman(), scans([straight(40)], seed)) for seed in range(3)]
+    centres = [centre(strategy="tracklet") for _ in trackers]
+    for i, own in enumerate(centres):
+        own.sources = {"local": trackers[i], "left": centres[i - 1], "right": centres[i - 2]}
+    (fused,) = all_tracks(centres[0])
+    assert rmse(fused, straight(40)) < 1.2
+
+
+def test_a_coordinate_that_a_centre_filled_in_is_not_data_to_the_next():
+    def run(tree):
+        planar = tracker(kalman(), scans([straight(8)], 0))
+        sources = {"A": planar, "B": tracker(imm(), scans([straight(8)], 1, shift=0.02))}
+        frames = {"A": CV_IN_CA}
+        if tree:
+            sources["A"] = centre(
+                predictor=KalmanPredictor(ca()), sources={"A": planar}, frames=frames
+            )
+        top = centre(
+            predictor=KalmanPredictor(ca()), sources=sources, frames=None if tree else frames
+        )
+        return all_tracks(top).pop()
+
+    assert run(True).metadatas[0]["unreported"] == [2, 5]
+    for state, expected in zip(run(True), run(False), strict=True):
+        assert_alike(state, expected)

@@ -125,7 +125,7 @@ def test_our_tag_builds_only_our_components(tag):
 
 @pytest.mark.parametrize("how", ["yaml", "pickle", "deepcopy"])
 def test_a_copied_centre_carries_on_alike(how):
-    original = centre(strategy="recursive", confirmation=(2, 3))
+    original = centre(strategy="recursive", confirmation=(2, 3), incremental={"A"})
     if how != "yaml":  # YAML holds the configuration alone.
         original.receive("A", at(0), {local("a", 0, 0)})
     twins = original, COPIES[how](original)

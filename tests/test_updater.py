@@ -211,8 +211,8 @@ def test_bad_use_is_refused():
 def test_the_feeder_keeps_mixtures_timestamps_and_the_source():
     state = mixture((0.3, 0, 1), (0.7, 5, 2), timestamp=at(0))
     track, plain = Track([state], id="t", init_metadata={"class": "boat"}), Detection([0])
-    reports = [(at(1), {track}), (at(2), {track, plain})]
-    (_, (detection,)), (_, again) = TrackDetectionFeeder(reports, source="radar")
+    reports = [(at(1), {track}), (at(2), set()), (at(3), {track, plain})]
+    (_, (detection,)), _, (_, again) = TrackDetectionFeeder(reports, source="radar")
     assert isinstance(detection, GaussianDetection) and detection.timestamp == at(0)
     assert detection.metadata == {"class": "boat", "track_id": "t", "source": "radar"}
     assert_alike(detection.components[1], state.components[1])

@@ -79,7 +79,7 @@ class Associator:
         """A Gaussian for each group, by covariance intersection, whatever the centre's rule."""
         estimates = [[by_moments(member.current) for member in group] for group in groups]
         several = [group for group in estimates if len(group) > 1]
-        fused = iter(fuse_groups(ChernoffFuser(), several, self.picture.angles))
+        fused = iter(fuse_groups(ChernoffFuser(), several))
         results = [next(fused) if len(group) > 1 else group[0] for group in estimates]
         return [g[0] if isinstance(r, Exception) else r for g, r in zip(estimates, results)]
 

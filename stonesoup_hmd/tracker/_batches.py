@@ -40,7 +40,7 @@ def in_batches(
 def shape_of(estimate: Estimate) -> Hashable:
     """Estimates of one shape can be stacked."""
     log_weights, _, _, labels = estimate.mixture
-    return len(log_weights), estimate.known, labels is None or labels.shape
+    return len(log_weights), estimate.layout, labels is None or labels.shape
 
 
 def stacked(estimates: Sequence[Estimate]) -> Mixture:

@@ -12,8 +12,8 @@ from ..functions._product import CHAIN_COMPONENTS
 from ..functions._reduction import merge_down
 from ..functions._tracklet import add_tracklet, adds_information
 from ..fuser import Fuser
-from ..types._angles import Angles
 from ..types._convert import aligned
+from ..types._reading import common_angles
 from ._batches import in_batches, shape_of, stacked, unstacked
 from ._records import Estimate
 
@@ -24,24 +24,22 @@ Group = Sequence[Estimate]
 def _on_groups(
     work: Callable[[Sequence[Mixture], list[Known]], Mixture],
     groups: Sequence[Group],
-    angles: Angles,
 ) -> list[Estimate | Exception]:
     def batch_work(batch: list[Group]) -> list[Estimate]:
         knowns = [estimate.known for estimate in batch[0]]
+        angles = common_angles([estimate.angles for estimate in batch[0]], "source")
         # Filling has no say in which way an angle points.
         say = np.array([1.0 if angles.keys() <= set(known) else 1e-6 for known in knowns])
         fused = work(aligned([stacked(column) for column in zip(*batch)], angles, say), knowns)
         known = tuple(sorted(set().union(*knowns)))
-        return [Estimate(mixture, known, batch[0][0].time) for mixture in unstacked(fused)]
+        return [Estimate(mixture, known, batch[0][0].time, angles) for mixture in unstacked(fused)]
 
     return in_batches(batch_work, groups, [tuple(map(shape_of, group)) for group in groups])
 
 
-def fuse_groups(
-    fuser: Fuser, groups: Sequence[Group], angles: Angles
-) -> list[Estimate | Exception]:
+def fuse_groups(fuser: Fuser, groups: Sequence[Group]) -> list[Estimate | Exception]:
     """Fuse each group's estimates, which are all at one time, trusting them equally."""
-    return _on_groups(partial(_fuse, fuser), groups, angles)
+    return _on_groups(partial(_fuse, fuser), groups)
 
 
 def _fuse(fuser: Fuser, inputs: Sequence[Mixture], knowns: list[Known]) -> Mixture:
@@ -67,7 +65,7 @@ def _pair(fuser: Fuser, weights: Array | None, first: Mixture, second: Mixture) 
     return fuser._fuse_arrays([first, second], weights)
 
 
-def add_tracklets(groups: Sequence[Group], angles: Angles) -> list[Estimate | Exception | None]:
+def add_tracklets(groups: Sequence[Group]) -> list[Estimate | Exception | None]:
     """For each (central, report, previous report): the central estimate with the news added.
 
     None where the news is not positive semi-definite.
@@ -78,7 +76,7 @@ def add_tracklets(groups: Sequence[Group], angles: Angles) -> list[Estimate | Ex
         return np.atleast_1d(adds_information(report.gaussian, previous.gaussian)).tolist()
 
     sound = in_batches(valid, groups, [tuple(map(shape_of, group)) for group in groups])
-    added = iter(_on_groups(_add, [g for g, ok in zip(groups, sound) if ok is True], angles))
+    added = iter(_on_groups(_add, [g for g, ok in zip(groups, sound) if ok is True]))
     return [next(added) if ok is True else None for ok in sound]
 
 

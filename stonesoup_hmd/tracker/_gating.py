@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..functions._association import association_threshold, separation
 from ..functions._densities import Gaussian
 from ..functions._linalg import Array, diagonal
 from ..functions._partial import marginal
-from ..types._angles import Angles, near
+from ..types._angles import Angles, near, picked
 from ._batches import in_batches, stacked
 from ._records import Estimate
 
@@ -24,24 +25,38 @@ _FEW_PAIRS = 256
 _BLOCK = 20_000
 
 
+class _Common(NamedTuple):
+    """The coordinates that two estimates share."""
+
+    shared: list[int]
+    #: Those that either takes for angles, by their place in ``shared``, and whether both do.
+    angles: Angles
+    agreed: bool
+
+    @classmethod
+    def of(cls, first: Estimate, second: Estimate) -> "_Common":
+        index = [i for i in first.known if i in second.known]
+        own, other = (picked(estimate.angles, index) for estimate in (first, second))
+        return cls(index, own | other, own.keys() == other.keys())
+
+
 class Gate(NamedTuple):
     """The association test, on the coordinates that two Gaussian estimates share."""
 
     probability: float
     correlation: float
-    angles: Angles
 
     def passes(self, pairs: Sequence[tuple[Estimate, Estimate]]) -> list[bool]:
         """Whether each pair passes. One that shares no coordinate cannot fail."""
 
         def work(batch: list[tuple[Estimate, Estimate]]) -> list[bool]:
-            shared = _shared(batch[0][0].known, batch[0][1].known)
-            if not shared:
+            common = _Common.of(*batch[0])
+            if not common.shared:
                 return [True] * len(batch)
-            first, second = (_gaussians(side, shared) for side in zip(*batch))
-            return (self._test(first, second, shared)[0] <= self._threshold(shared)).tolist()
+            first, second = (_gaussians(side, common.shared) for side in zip(*batch))
+            return (self._test(first, second, common)[0] <= self._threshold(common)).tolist()
 
-        keys = [(first.known, second.known) for first, second in pairs]
+        keys = [(first.layout, second.layout) for first, second in pairs]
         return [result is True for result in in_batches(work, pairs, keys)]
 
     def assign(
@@ -51,35 +66,37 @@ class Gate(NamedTuple):
         allowed: Callable[[int, int], bool],
     ) -> list[tuple[int, int]]:
         """The likeliest one-to-one pairing among the allowed pairs that pass."""
-        found: list[list[Array]] = []
-        for row_known, row_index in _by_known(rows).items():
-            for column_known, column_index in _by_known(columns).items():
-                if shared := _shared(row_known, column_known):
-                    first = _gaussians([rows[i] for i in row_index], shared)
-                    second = _gaussians([columns[j] for j in column_index], shared)
-                    i, j, room, log_det = self._passing(first, second, shared)
-                    i, j = np.array(row_index)[i], np.array(column_index)[j]
-                    keep = np.array(list(map(allowed, i.tolist(), j.tolist())), bool)
-                    found.append(
-                        [a[keep] for a in (i, j, room, log_det, np.full(len(i), len(found)))]
-                    )
+        found = []
+        kinds: dict[tuple[int, ...], int] = {}
+        for row_index, column_index in product(_by_layout(rows), _by_layout(columns)):
+            common = _Common.of(rows[row_index[0]], columns[column_index[0]])
+            if not common.shared:
+                continue
+            first = _gaussians([rows[i] for i in row_index], common.shared)
+            second = _gaussians([columns[j] for j in column_index], common.shared)
+            i, j, room, log_det = self._passing(first, second, common)
+            i, j = np.array(row_index)[i], np.array(column_index)[j]
+            kind = np.full(len(i), kinds.setdefault(tuple(common.shared), len(kinds)))
+            keep = np.array(list(map(allowed, i.tolist(), j.tolist())), bool)
+            found.append([values[keep] for values in (i, j, room, log_det, kind)])
         return _best_pairs(*map(np.concatenate, zip(*found))) if found else []
 
-    def _threshold(self, shared: list[int]) -> float:
-        return association_threshold(len(shared), self.probability)
+    def _threshold(self, common: _Common) -> float:
+        return association_threshold(len(common.shared), self.probability)
 
-    def _angles(self, shared: list[int]) -> Angles:
-        return {place: self.angles[i] for place, i in enumerate(shared) if i in self.angles}
-
-    def _test(self, first: Gaussian, second: Gaussian, shared: list[int]) -> tuple[Array, Array]:
-        second = second._replace(mean=near(second.mean, first.mean, self._angles(shared)))
+    def _test(self, first: Gaussian, second: Gaussian, common: _Common) -> tuple[Array, Array]:
+        mean = near(second.mean, first.mean, common.angles)
+        if not common.agreed:
+            # A plain number far beyond a turn is no angle, whatever the other side says.
+            beyond = np.maximum(np.abs(first.mean), np.abs(second.mean)) > 4 * np.pi
+            mean = np.where(beyond, second.mean, mean)
         with np.errstate(over="ignore"):
-            return separation(first, second, self.correlation)
+            return separation(first, Gaussian(mean, second.covar), self.correlation)
 
-    def _passing(self, first: Gaussian, second: Gaussian, shared: list[int]) -> list[Array]:
+    def _passing(self, first: Gaussian, second: Gaussian, common: _Common) -> list[Array]:
         """For the pairs that pass: both indices, the room left in the gate, and log |S|."""
-        threshold = self._threshold(shared)
-        flat = [place for place in range(len(shared)) if place not in self._angles(shared)]
+        threshold = self._threshold(common)
+        flat = [place for place in range(len(common.shared)) if place not in common.angles]
         i, j = _neighbours(first, second, flat, threshold * (1 + abs(self.correlation)))
         distance, log_det = np.empty((2, len(i)))
         for start in range(0, len(i), _BLOCK):
@@ -87,7 +104,7 @@ class Gate(NamedTuple):
             distance[part], log_det[part] = self._test(
                 Gaussian(first.mean[i[part]], first.covar[i[part]]),
                 Gaussian(second.mean[j[part]], second.covar[j[part]]),
-                shared,
+                common,
             )
         keep = (distance <= threshold) & np.isfinite(distance)
         if threshold == np.inf:
@@ -95,20 +112,16 @@ class Gate(NamedTuple):
         return [i[keep], j[keep], threshold - distance[keep], log_det[keep]]
 
 
-def _shared(first: tuple[int, ...], second: tuple[int, ...]) -> list[int]:
-    return [index for index in first if index in second]
-
-
-def _by_known(estimates: Sequence[Estimate]) -> dict[tuple[int, ...], list[int]]:
+def _by_layout(estimates: Sequence[Estimate]) -> list[list[int]]:
     groups = defaultdict(list)
     for index, estimate in enumerate(estimates):
-        groups[estimate.known].append(index)
-    return groups
+        groups[estimate.layout].append(index)
+    return list(groups.values())
 
 
-def _gaussians(estimates: Sequence[Estimate], shared: list[int]) -> Gaussian:
-    mean, covar = marginal(stacked(estimates), shared).gaussian
-    return Gaussian(mean.reshape(-1, len(shared)), covar.reshape(-1, len(shared), len(shared)))
+def _gaussians(estimates: Sequence[Estimate], index: list[int]) -> Gaussian:
+    mean, covar = marginal(stacked(estimates), index).gaussian
+    return Gaussian(mean.reshape(-1, len(index)), covar.reshape(-1, len(index), len(index)))
 
 
 def _neighbours(

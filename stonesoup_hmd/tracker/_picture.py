@@ -1,20 +1,21 @@
 """The centre's picture: which local tracks there are, and which fused track each belongs to."""
 
 import datetime
+import statistics
 from collections.abc import Hashable, Iterable, Sequence
 
 from stonesoup.predictor import Predictor
 
 from ..functions._densities import Gaussian, Mixture
-from ..functions._errors import FusionError
-from ..functions._partial import embedded
-from ..types._angles import Angles
+from ..functions._partial import embedded, marginal
 from ..types._convert import Density
-from ..types._reading import common_angles
 from ..types._warning import warn
 from ._prediction import predict_all
-from ._records import Entry, Estimate, Member, Source, track_name
+from ._records import Entry, Estimate, Member, Source
 from ._reports import Snapshot
+
+#: A track that is no longer reported is forgotten after this many times its age limit.
+_REMEMBERED = 20
 
 
 class Picture:
@@ -28,7 +29,6 @@ class Picture:
         self.sources: dict[Hashable, Source] = {}
         #: A dict rather than a set, so that results do not depend on memory addresses.
         self.entries: dict[int, Entry] = {}
-        self.angles: Angles = {}
         self._serial = 0
 
     def advance(self, time: datetime.datetime) -> None:
@@ -46,71 +46,82 @@ class Picture:
         self, source: Source, snapshots: Iterable[Snapshot], limit: datetime.timedelta
     ) -> tuple[list[Member], set[Hashable]]:
         """Record a report's tracks. Returns those that changed, and the ids of those with news."""
-        changed, renewed = [], set()
+        changed, renewed, revisits = [], set(), []
         for snapshot in snapshots:
             member = source.members.get(snapshot.track.id)
-            timestamp = snapshot.density.timestamp
-            if member is not None and (
-                timestamp < member.report.time  # type: ignore[operator]
-                or (timestamp == member.report.time and snapshot.digest in member.seen)
-            ):
-                continue
-            try:
-                report = self.placed(snapshot.density, source, member.entry if member else None)
-            except FusionError as error:
-                warn(f"{track_name(source.name, snapshot.track.id)}: {error}. It is left out.")
-                continue
+            entry = member.entry if member else None
+            report = self.placed(snapshot.density, source, entry, snapshot.unreported)
             if member is None:
                 evidence = snapshot.evidence or report.time
                 member = Member(source.name, snapshot.track.id, report, evidence, report, report)
                 source.members[member.id] = member
                 renewed.add(member.id)
-            elif _renew(member, report, snapshot.evidence):
-                renewed.add(member.id)
-            member.seen = (snapshot.digest,)
+            else:
+                if report.time > member.report.time:
+                    member.seen = ()
+                elif report.time < member.report.time or snapshot.digest in member.seen:
+                    continue
+                if snapshot.evidence is not None and snapshot.evidence > member.evidence:
+                    revisits.append(snapshot.evidence - member.evidence)
+                if _renew(member, report, snapshot.evidence):
+                    renewed.add(member.id)
+            member.seen += (snapshot.digest,)
             member.track, member.state = snapshot.track, snapshot.state
+            member.relayed = "sources" in snapshot.track.metadata
             if member.entry is None and self.time - member.evidence <= limit:
                 self.start_entry(member)
             changed.append(member)
+        if revisits:
+            source.revisits.append(statistics.median_high(revisits))
         return changed, renewed
 
-    def placed(self, density: Density, source: Source, entry: Entry | None) -> Estimate:
-        """A source's density as an estimate of the whole central state."""
-        mixture, angles, timestamp = density
+    def placed(
+        self, density: Density, source: Source, entry: Entry | None, unreported: Sequence[int] = ()
+    ) -> Estimate:
+        """A source's density, less its own ``unreported`` coordinates, on the central state."""
+        mixture, own_angles, timestamp = density
         assert timestamp is not None
-        if angles:
-            central = {source.known[place]: kind for place, kind in angles.items()}
-            self.angles.update(common_angles([self.angles, central], "source"))
-        whole = tuple(range(len(self.filling.mean)))
-        if source.known == whole:
-            return Estimate(mixture, source.known, timestamp)
-        filling = entry.estimate.mixture.gaussian if entry and entry.estimate else self.filling
-        mixture = embedded(mixture, source.known, *filling)
-        return Estimate(mixture, tuple(sorted(source.known)), timestamp)
+        known = source.known
+        angles = {known[place]: kind for place, kind in own_angles.items()}
+        if unreported:
+            kept = [place for place in range(len(known)) if place not in unreported]
+            mixture, known = marginal(mixture, kept), tuple(known[place] for place in kept)
+        if known != tuple(range(len(self.filling.mean))):
+            filling = entry.estimate.mixture.gaussian if entry and entry.estimate else self.filling
+            mixture = embedded(mixture, known, *filling)
+        return Estimate(mixture, tuple(sorted(known)), timestamp, angles)
 
     def drop(self, member: Member) -> None:
         if member.entry is not None:
             member.entry.remove(member)
 
     def expire(self, limits: dict[Hashable, datetime.timedelta]) -> None:
-        """Take out of the fused tracks whatever has gone too long without a detection."""
+        """Clear out whatever has gone too long without a detection."""
         for name, source in self.sources.items():
             oldest = self.time - limits[name]
-            # A coasting track's record stays while it is reported, to remember its age.
-            forget = source.incremental or source.time is None or source.time < oldest
+            # A record outlasts its use, to show how long the track coasts or goes between scans.
+            listed = not source.incremental and source.time is not None and source.time >= oldest
             for member in [m for m in source.members.values() if m.evidence < oldest]:
                 self.drop(member)
-                if forget:
+                source.hits.pop(member.id, None)
+                if not listed and self.time - member.evidence > _REMEMBERED * limits[name]:
                     del source.members[member.id]
-                    source.hits.pop(member.id, None)
+        for entry in [entry for entry in self.entries.values() if not entry.members]:
+            if entry.expires is None or entry.expires < self.time:
+                del self.entries[entry.serial]
 
-    def delete_unheld(self, coast_time: datetime.timedelta) -> None:
+    def delete_unheld(
+        self, limits: dict[Hashable, datetime.timedelta], coast_time: datetime.timedelta
+    ) -> None:
         """Delete the fused tracks that have had no member for the coasting time."""
         for entry in list(self.entries.values()):
-            if entry.members:
-                entry.held = self.time
-                entry.evidence = max(member.evidence for member in entry.members.values())
-            elif not entry.track or self.time - entry.held >= coast_time:  # type: ignore[operator]
+            members = entry.members.values()
+            if members:
+                entry.held, entry.evidence = self.time, max(m.evidence for m in members)
+                entry.expires = max(m.evidence + limits[m.source] for m in members) + coast_time
+            elif entry.track and entry.held and entry.held + coast_time > self.time:
+                entry.expires = entry.held + coast_time
+            else:
                 del self.entries[entry.serial]
 
     def predict_members(self, predictor: Predictor) -> None:
@@ -122,7 +133,7 @@ class Picture:
             if member.current.time != self.time
         ]
         reports = [member.report for member in behind]
-        for member, result in zip(behind, predict_all(predictor, reports, self.time, self.angles)):
+        for member, result in zip(behind, predict_all(predictor, reports, self.time)):
             if isinstance(result, Exception):
                 warn(f"{member.name} cannot be predicted ({result}). It is left out.")
                 self.drop(member)
@@ -134,7 +145,7 @@ class Picture:
     ) -> list[Estimate | None]:
         """Each estimate at the centre's time; None where there is none, or prediction fails."""
         given = [estimate for estimate in estimates if estimate is not None]
-        results = iter(predict_all(predictor, given, self.time, self.angles))
+        results = iter(predict_all(predictor, given, self.time))
         found = [None if estimate is None else next(results) for estimate in estimates]
         return [None if isinstance(each, Exception) else each for each in found]
 

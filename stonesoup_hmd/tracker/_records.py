@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 from stonesoup.types.track import Track
 
-from ..functions._densities import Mixture
+from ..functions._densities import Gaussian, Mixture
 from ..functions._linalg import Array
+from ..functions._partial import embedded, marginal
+from ..types._angles import Angles
 from .frame import SourceFrame
 
 _LEAST_AGE = datetime.timedelta(seconds=10)
@@ -23,6 +25,19 @@ class Estimate(NamedTuple):
     mixture: Mixture
     known: tuple[int, ...]
     time: datetime.datetime
+    angles: Angles
+
+    @property
+    def layout(self) -> Hashable:
+        return self.known, tuple(self.angles.items())
+
+    def filled(self, filling: Gaussian) -> "Estimate":
+        """The estimate with new filling."""
+        if len(self.known) == len(filling.mean):
+            return self
+        return self._replace(
+            mixture=embedded(marginal(self.mixture, self.known), self.known, *filling)
+        )
 
 
 @dataclass(eq=False, slots=True)
@@ -38,8 +53,10 @@ class Member:
     baseline: Estimate
     #: The report, predicted to the centre's time.
     current: Estimate
-    #: Digests of the report and of our feedback, to know either if it is sent again.
+    #: Digests of the reports and the feedback at the report's time, to know them if sent again.
     seen: tuple[str, ...] = ()
+    #: Whether it comes from another centre, and so may hold our own information.
+    relayed: bool = False
     #: The report before this one.
     earlier: Estimate | None = None
     #: The baseline that the report built on, if the central track already holds it.
@@ -72,8 +89,9 @@ class Entry:
     evidence: datetime.datetime | None = None
     #: Whether anything but time has changed since the last state's predecessor.
     renewed: bool = True
-    #: When it last had a member.
+    #: When it last had a member, and when it goes if it has none by then.
     held: datetime.datetime | None = None
+    expires: datetime.datetime | None = None
     track: Track | None = None
     #: The state last put in the track, to tell if a centre above has replaced it.
     state: Any = None
@@ -109,7 +127,9 @@ class Source:
     #: Whether a report lists only the tracks that have changed.
     incremental: bool
     time: datetime.datetime | None = None
+    #: Recent times between its reports, and between detections of one track.
     intervals: deque[datetime.timedelta] = field(default_factory=lambda: deque(maxlen=8))
+    revisits: deque[datetime.timedelta] = field(default_factory=lambda: deque(maxlen=8))
     members: dict[Hashable, Member] = field(default_factory=dict)
     #: For each track id, a bit for each recent report: set if the track was updated in it.
     hits: dict[Hashable, int] = field(default_factory=dict)
@@ -131,12 +151,12 @@ def track_name(source: Hashable, track_id: Any) -> str:
 
 
 def age_limits(sources: dict[Hashable, Source]) -> dict[Hashable, datetime.timedelta]:
-    """How long each source's tracks last without a detection, going by how often it reports."""
-    limits = {
-        name: max(_LEAST_AGE, _AGE_IN_INTERVALS * statistics.median_high(source.intervals))
-        for name, source in sources.items()
-        if source.intervals
-    }
+    """How long each source's tracks last without a detection, going by how often it has one."""
+    limits = {}
+    for name, source in sources.items():
+        usual = [statistics.median_high(own) for own in (source.intervals, source.revisits) if own]
+        least = _LEAST_AGE if source.revisits else 2 * _LEAST_AGE
+        limits[name] = max([least, *(_AGE_IN_INTERVALS * interval for interval in usual)])
     # A source that has reported once may be slower than any other.
-    unknown = max([2 * _LEAST_AGE, *limits.values()])
-    return {name: limits.get(name, unknown) for name in sources}
+    longest = max(limits.values())
+    return {name: limits[name] if own.intervals else longest for name, own in sources.items()}

@@ -1,7 +1,7 @@
 """Reading a source's report into checked snapshots, leaving out any bad track."""
 
 import datetime
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,8 @@ class Snapshot(NamedTuple):
     digest: str
     #: The time of the newest detection found behind the state.
     evidence: datetime.datetime | None
+    #: The coordinates that another centre only filled in.
+    unreported: Sequence[int]
 
 
 def checked_report(source: Hashable, time: Any, tracks: Any, like: Any) -> Report:
@@ -108,7 +110,8 @@ def _snapshot(track: Track, time: datetime.datetime, source: Source) -> Snapshot
         )
     mixture = Mixture(log_weights, means.copy(), covars.copy())
     density = Density(mixture, angles, timestamp or time)
-    return Snapshot(track, states[last], density, digest(mixture), evidence)
+    unreported = track.metadata.get("unreported", ()) if source.frame._only_maps() else ()
+    return Snapshot(track, states[last], density, digest(mixture), evidence, unreported)
 
 
 def _evidence(

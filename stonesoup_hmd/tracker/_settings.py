@@ -1,7 +1,7 @@
 """Checking a centre's properties, and what follows from them."""
 
 import datetime
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..functions._modes import ONTO_MODES
 from ..fuser import Fuser
 from ..imm import IMMPredictor
 from ..types._convert import check_density, read_state
+from ..types._warning import warn
 from ._records import Source
 from ._strategies import STRATEGIES
 from .frame import SourceFrame
@@ -32,10 +33,10 @@ def check_settings(centre: Any) -> None:
         ("frames", Mapping | None, "a dict of frames by source name"),
         ("max_age", datetime.timedelta | None, "a timedelta"),
         ("coast_time", datetime.timedelta, "a timedelta"),
-        ("incremental", list | tuple | set | frozenset | None, "a list of source names"),
+        ("incremental", Collection | None, "a list of source names"),
     ]:
         value = getattr(centre, name)
-        if not isinstance(value, kind):
+        if not isinstance(value, kind) or isinstance(value, str):
             raise FusionError(f"{name} is a {type(value).__name__}; give {example}")
         if isinstance(value, datetime.timedelta) and value < datetime.timedelta(0):
             raise FusionError(f"{name} is negative; give a timedelta of zero or more")
@@ -57,6 +58,13 @@ def check_settings(centre: Any) -> None:
     for name, source in (centre.sources or {}).items():
         if not isinstance(source, Iterable):
             raise FusionError(f"source {name!r} must be an iterable of (time, tracks)")
+
+
+def warn_of_unused_names(centre: Any) -> None:
+    for setting in ("frames", "incremental"):
+        for name in getattr(centre, setting) or ():
+            if name not in centre.sources:
+                warn(f"{setting} names {name!r}, but the sources are {list(centre.sources)}")
 
 
 def _ndim(centre: Any) -> int:

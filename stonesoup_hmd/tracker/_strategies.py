@@ -6,7 +6,6 @@ from stonesoup.predictor import Predictor
 
 from ..functions._densities import Mixture
 from ..functions._modes import labelled, merge_by_mode, origins
-from ..functions._partial import embedded, marginal
 from ..functions._product import CHAIN_COMPONENTS
 from ..functions._reduction import merge_down
 from ..fuser import Fuser, NaiveFuser
@@ -46,7 +45,7 @@ class Estimator:
                 del self.picture.entries[entry.serial]
         groups = [_labelled(inputs) for _, _, inputs in jobs]
         if fresh:
-            results = fuse_groups(self.fuser, groups, self.picture.angles)
+            results = fuse_groups(self.fuser, groups)
         else:
             results = self._in_turn(groups, [members for _, members, _ in jobs])
         finished = []
@@ -75,7 +74,7 @@ class Estimator:
                 done = self._tracklets(running, due)
             rest = [i for i in due if i not in done]
             pairs = [[_capped(running[i]), groups[i][turn]] for i in rest]
-            done.update(zip(rest, fuse_groups(self.fuser, pairs, self.picture.angles)))
+            done.update(zip(rest, fuse_groups(self.fuser, pairs)))
             for i, result in done.items():
                 running[i] = result
         return running
@@ -84,18 +83,19 @@ class Estimator:
         self, central: list[Estimate], due: dict[int, Member]
     ) -> dict[int, Estimate | Exception]:
         """Results for the reports whose new information can be told apart."""
-        angles = self.picture.angles
+        # Another centre's news may be our own, come back.
+        due = {i: member for i, member in due.items() if not member.relayed}
         previous = self.picture.predicted(self.predictor, [m.previous for m in due.values()])
         triples = {
             i: [by_moments(each) for each in (central[i], member.current, before)]
             for (i, member), before in zip(due.items(), previous)
             if before is not None
         }
-        added = zip(triples, add_tracklets(list(triples.values()), angles))
+        added = zip(triples, add_tracklets(list(triples.values())))
         done: dict = {i: result for i, result in added if isinstance(result, Estimate)}
         first = [i for i, member in due.items() if member.first and self.independent_starts]
         pairs = [[by_moments(central[i]), by_moments(due[i].current)] for i in first]
-        return done | dict(zip(first, fuse_groups(NaiveFuser(), pairs, angles)))
+        return done | dict(zip(first, fuse_groups(NaiveFuser(), pairs)))
 
     def _remember(
         self, entry: Entry, members: list[Member], inputs: list[Estimate], result: Estimate
@@ -112,9 +112,7 @@ class Estimator:
                 lead = max(range(len(inputs)), key=lambda i: inputs[i].mixture.size > 1)
                 kept = merge_by_mode(kept, shares[lead], inputs[lead].mixture.weights)
             kept = Mixture(*kept[:3])
-        if len(result.known) < kept.means.shape[-1]:
-            kept = embedded(marginal(kept, result.known), result.known, *self.picture.filling)
-        entry.estimate = Estimate(kept, result.known, result.time)
+        entry.estimate = result._replace(mixture=kept).filled(self.picture.filling)
 
 
 def _capped(estimate: Estimate) -> Estimate:

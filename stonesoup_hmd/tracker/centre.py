@@ -20,7 +20,7 @@ from ._output import adopt_feedback, give_feedback, publish
 from ._picture import Picture
 from ._records import Entry, Source, age_limits
 from ._reports import Report, checked_report, read_report
-from ._settings import check_settings, new_source, unreported
+from ._settings import check_settings, new_source, unreported, warn_of_unused_names
 from ._strategies import Estimator
 from .frame import SourceFrame
 
@@ -84,7 +84,7 @@ class FusionCentre(Tracker):
     max_age: datetime.timedelta = Property(
         default=None,
         doc="How long a local track is used after its last detection. By default, five of its "
-        "source's usual intervals between reports, and at least 10 s.",
+        "source's usual intervals between reports or detections, and at least 10 s.",
     )
     coast_time: datetime.timedelta = Property(
         default=datetime.timedelta(0),
@@ -122,9 +122,10 @@ class FusionCentre(Tracker):
     def receive(
         self, source: str, time: datetime.datetime, tracks: Iterable[Track]
     ) -> tuple[datetime.datetime, set[Track]]:
-        """Take one source's report: all its tracks at one time.
+        """Take one source's report: all its tracks at one time, unless it is incremental.
 
-        A report that repeats the source's last, or is older than it, changes nothing.
+        A report that repeats the source's last, or is older than it, changes nothing. A
+        different one for the same time takes its place.
 
         Returns
         -------
@@ -147,6 +148,8 @@ class FusionCentre(Tracker):
         """Take reports until time moves on, or raise StopIteration."""
         if self.sources is None:
             raise FusionError("the centre has no sources to pull from; give some, or use receive")
+        if self._time is None:
+            warn_of_unused_names(self)
         self._relay.busy = True
         try:
             self._adopt_feedback()
@@ -215,8 +218,9 @@ class FusionCentre(Tracker):
             for member in changed:
                 member.track = member.state = None
         if changed:
+            picture.expire(self._age_limits())
             picture.predict_members(self.predictor)
-            gate = Gate(self.gate_probability, self.correlation, picture.angles)
+            gate = Gate(self.gate_probability, self.correlation)
             associator = Associator(picture, self.predictor, gate)
             associator.split(changed, self.strategy != "fresh")
             associator.join(source.name)
@@ -224,16 +228,17 @@ class FusionCentre(Tracker):
 
     def _conclude(self) -> None:
         """Delete what has ended, fuse the rest, and write the results out."""
-        picture = self._picture
-        picture.expire(self._age_limits())
+        picture, limits = self._picture, self._age_limits()
+        picture.expire(limits)
         picture.predict_members(self.predictor)
-        picture.delete_unheld(self.coast_time)
+        picture.delete_unheld(limits, self.coast_time)
         estimator = Estimator(
             picture, self.predictor, self.fuser, self.strategy, self.independent_starts
         )
         for entry, fused, inputs in estimator.estimate_all():
             if entry.track is not None or self._is_confirmed(entry):
-                publish(entry, fused, inputs, picture.angles, self._unknown, self.max_history)
+                fused = fused.filled(self._unknown)
+                publish(entry, fused, inputs, self.max_history)
                 if self.feedback and len(inputs) > 1:
                     give_feedback(picture, entry, fused, self.feedback_method)
 

@@ -68,11 +68,15 @@ class SourceFrame(Base):
             raise FusionError(f"the offset of {name} must be {n} finite numbers")
         return mapping
 
+    def _only_maps(self) -> bool:
+        """Whether each of the source's coordinates gives one of the centre's, mixing none."""
+        return self.matrix is None and type(self).to_centre is SourceFrame.to_centre
+
     def _carry(self, density: Density, to_centre: bool) -> Density:
         """Take a density from one frame to the other."""
         mixture, angles, timestamp = density
         overridden = type(self).to_centre is not SourceFrame.to_centre
-        if not overridden and self.matrix is None and self.offset is None:
+        if self._only_maps() and self.offset is None:
             return density
         function = self.to_centre if to_centre else self.to_source
 

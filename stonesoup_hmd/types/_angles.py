@@ -1,5 +1,7 @@
 """State vectors as floats and back, keeping the types and the wrap of angles."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from stonesoup.types.angle import Angle
 from stonesoup.types.array import StateVector
@@ -26,6 +28,11 @@ def make_vector(values: Array, angles: Angles) -> StateVector:
     for index, angle_type in angles.items():
         vector[index] = angle_type(vector[index])
     return vector[:, None].view(StateVector)
+
+
+def picked(angles: Angles, index: Sequence[int]) -> Angles:
+    """The angles among some coordinates, by their place in ``index``."""
+    return {place: angles[i] for place, i in enumerate(index) if i in angles}
 
 
 def wrapping(angles: Angles) -> list[int]:

@@ -136,6 +136,11 @@ def aligned(mixtures: Sequence[Mixture], angles: Angles, weights: Array) -> Sequ
     return [m._replace(means=m.means + turns[..., i, None, :]) for i, m in enumerate(mixtures)]
 
 
+def detached(mixture: Mixture) -> Mixture:
+    """A copy without labels, which shares no mean or covariance with a state."""
+    return Mixture(mixture.log_weights, mixture.means.copy(), mixture.covars.copy())
+
+
 def digest(mixture: Mixture) -> str:
     """A key by which a fused state recognises one of its inputs, without holding on to it."""
     content = mixture.means.tobytes() + mixture.covars.tobytes()
