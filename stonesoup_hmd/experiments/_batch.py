@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from stonesoup.models.base import GaussianModel
 
 from ..functions._checks import describe, faults
 from ..functions._densities import Gaussian, Mixture, select, squared_distance
@@ -38,7 +39,8 @@ def simulate(scenario: Scenario, seed: int, runs: range) -> Simulation:
     truth = np.array([scenario.true_states(own.truth) for own in seeds])
     columns = []
     for i, model in enumerate(scenario.sensor_models(truth.shape[-1])):
-        noise = [model.rvs(scenario.steps + 1, random_state=own.sensors[i]).T for own in seeds]
+        # The model's own method would wrap each draw in an Angle, which takes most of the time.
+        noise = [GaussianModel.rvs(model, scenario.steps + 1, own.sensors[i]).T for own in seeds]
         columns.append(ArraySensor(model).linearise(truth)[0] + np.array(noise, float))
     measurements = np.stack(columns, 2)
     starts = [scenario.starts(first, own.starts) for first, own in zip(measurements[:, 0], seeds)]
