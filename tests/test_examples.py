@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import assert_moments
+from tracking import kalman, scans, straight, tracker
 
 from stonesoup_hmd import FusionError
 from stonesoup_hmd.experiments.autoferry import read_scenario
@@ -28,6 +30,15 @@ def test_bearing_only_imms_locate_the_target_only_through_feedback(capsys):
     runpy.run_path(str(ROOT / "examples" / "plot_4_bearing_only_feedback.py"))
     errors = [float(line.split()[3]) for line in capsys.readouterr().out.splitlines()]
     assert min(errors[:2]) > 200 and max(errors[2:]) < 20
+
+
+def test_the_readmes_snippet(capsys):
+    scope = {}
+    exec((ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0], scope)
+    assert_moments(scope["fused"], 23.39, 6.69, 0.005)
+    sources = [tracker(kalman(), scans([straight(3)], seed)) for seed in (0, 1)]
+    scope["fuse_trackers"](kalman()[0], *sources)
+    assert capsys.readouterr().out.count("'radar'") == 3
 
 
 @pytest.mark.slow
