@@ -6,6 +6,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -179,6 +180,14 @@ def test_the_loader_refuses_what_it_cannot_read(tmp_path, text, message):
     (tmp_path / "results.json").write_text(text)
     with pytest.raises(FusionError, match=message):
         load_results(tmp_path)
+
+
+def test_results_stored_by_the_first_release_still_load_and_draw(tmp_path):
+    stored = Path(__file__).parent / "data" / "results_0.1.json"
+    (tmp_path / "results.json").write_bytes(stored.read_bytes())
+    assert load_results(tmp_path) == json.loads(stored.read_bytes())
+    main(["report", "--out", str(tmp_path)])
+    assert (tmp_path / "scenario1_rmse.png").stat().st_size
 
 
 def test_the_module_runs_only_as_a_program():

@@ -10,7 +10,7 @@ from stonesoup.types.state import GaussianState
 
 from ..functions._densities import Mixture
 from ..functions._errors import FusionError
-from ..types._angles import direction, make_vector, near, picked
+from ..types._angles import direction, make_vector, near, picked_angles
 from ..types._convert import Density, read_state
 from ..types._reading import common_angles, read_moments
 from ..types.mixture import GaussianMixtureState
@@ -42,7 +42,7 @@ def mode_state(density: Density, mode: int, place: Place | None = None) -> Gauss
     mean, covar, angles = density.mixture.means[mode], density.mixture.covars[mode], density.angles
     if place is not None:
         mean, covar = mean[place.rows], covar[place.block]
-        angles = picked(angles, place.mapping)
+        angles = picked_angles(angles, place.mapping)
     vector = make_vector(mean, angles)
     return GaussianState(vector, covar.copy().view(CovarianceMatrix), density.timestamp)
 

@@ -13,7 +13,7 @@ from stonesoup.types.time import TimeRange
 
 from ..functions._errors import FusionError
 from ..functions._linalg import Array
-from ..types._angles import near, read_vector
+from ..types._angles import near, picked_angles, read_vector
 from ..types._mapping import checked_mapping
 
 
@@ -117,7 +117,7 @@ class ErrorMetric(MetricGenerator):
             )
         if not np.isfinite(true).all():
             raise FusionError(f"the truth of {name} has NaN or infinity in it; leave it out")
-        angles = {place: angles[i] for place, i in enumerate(coordinates) if i in angles}
+        angles = picked_angles(angles, coordinates)
         vector = near(mean[list(coordinates)], true, angles | true_angles) - true
         return Error(state.timestamp, vector, state, np.array(coordinates), name)
 

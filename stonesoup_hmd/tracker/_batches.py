@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..functions._densities import Mixture
+from ..functions._densities import Mixture, stack
 from ._records import Estimate
 
 Item = TypeVar("Item")
@@ -47,8 +47,7 @@ def stacked(estimates: Sequence[Estimate]) -> Mixture:
     """One batch from estimates of one shape. A lone estimate stays unbatched, which is faster."""
     if len(estimates) == 1:
         return estimates[0].mixture
-    fields = zip(*(estimate.mixture for estimate in estimates))
-    return Mixture(*(None if arrays[0] is None else np.array(arrays) for arrays in fields))  # type: ignore[arg-type]
+    return stack([estimate.mixture for estimate in estimates])
 
 
 def unstacked(batch: Mixture) -> list[Mixture]:

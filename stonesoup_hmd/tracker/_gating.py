@@ -15,7 +15,7 @@ from ..functions._association import association_threshold, separation
 from ..functions._densities import Gaussian
 from ..functions._linalg import Array, diagonal
 from ..functions._partial import marginal
-from ..types._angles import Angles, near, picked
+from ..types._angles import Angles, near, picked_angles
 from ._batches import in_batches, stacked
 from ._records import Estimate
 
@@ -36,7 +36,7 @@ class _Common(NamedTuple):
     @classmethod
     def of(cls, first: Estimate, second: Estimate) -> "_Common":
         index = [i for i in first.known if i in second.known]
-        own, other = (picked(estimate.angles, index) for estimate in (first, second))
+        own, other = (picked_angles(estimate.angles, index) for estimate in (first, second))
         return cls(index, own | other, own.keys() == other.keys())
 
 

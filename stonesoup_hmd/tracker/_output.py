@@ -8,7 +8,7 @@ from stonesoup.types.track import Track
 from ..functions._partial import marginal
 from ..functions._reduction import merge_down
 from ..imm._receiving import with_estimate
-from ..types._angles import make_vector, picked
+from ..types._angles import make_vector, picked_angles
 from ..types._convert import (
     PREDICTION,
     UPDATE,
@@ -70,7 +70,9 @@ def give_feedback(picture: Picture, entry: Entry, fused: Estimate, method: str) 
 def _feed(picture: Picture, member: Member, track: Track, fused: Estimate, method: str) -> None:
     source = picture.sources[member.source]
     own = Density(
-        marginal(fused.mixture, source.known), picked(fused.angles, source.known), fused.time
+        marginal(fused.mixture, source.known),
+        picked_angles(fused.angles, source.known),
+        fused.time,
     )
     mixture = source.frame._carry(own, to_centre=False).mixture
     if not np.isfinite(mixture.covars).all():

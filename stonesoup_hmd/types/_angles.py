@@ -30,7 +30,7 @@ def make_vector(values: Array, angles: Angles) -> StateVector:
     return vector[:, None].view(StateVector)
 
 
-def picked(angles: Angles, index: Sequence[int]) -> Angles:
+def picked_angles(angles: Angles, index: Sequence[int]) -> Angles:
     """The angles among some coordinates, by their place in ``index``."""
     return {place: angles[i] for place, i in enumerate(index) if i in angles}
 
