@@ -186,7 +186,7 @@ def test_results_stored_by_the_first_release_still_load_and_draw(tmp_path):
     stored = Path(__file__).parent / "data" / "results_0.1.json"
     (tmp_path / "results.json").write_bytes(stored.read_bytes())
     assert load_results(tmp_path) == json.loads(stored.read_bytes())
-    main(["report", "--out", str(tmp_path)])
+    _cli.main(["report", "--out", str(tmp_path)])
     assert (tmp_path / "scenario1_rmse.png").stat().st_size
 
 
