@@ -16,7 +16,7 @@ from .functions._errors import FusionError
 from .fuser import Fuser, HarmonicMeanFuser
 from .imm._receiving import onto_modes
 from .types._angles import make_vector
-from .types._convert import UPDATE, Density, digest, make_state, read_state
+from .types._convert import UPDATE, Density, make_state, origin_of, read_state
 
 
 class FusionUpdater(Updater):
@@ -97,7 +97,7 @@ class FusionUpdater(Updater):
         incoming = read_state(measurement, "the measurement")
         _check_order(getattr(measurement, "measurement_model", None))
         omega = self._checked_omega()
-        chooses = getattr(self.fuser, "weighting", "equal") != "equal" and 0 < omega < 1
+        chooses = self.fuser._chooses_weights and 0 < omega < 1
         # An initiator's prior has a timestamp of its own, which no stock updater checks.
         inputs = [make_state(each._replace(timestamp=None)) for each in (incoming, prior)]
         try:
@@ -117,8 +117,7 @@ class FusionUpdater(Updater):
             )
         fused, angles, _ = read_state(state)
         if prior.mixture.size > 1:
-            origin = (getattr(state, "origins", None) or {}).get(digest(prior.mixture))
-            fused = onto_modes(prior.mixture, fused, origin, "merge")
+            fused = onto_modes(prior.mixture, fused, origin_of(state, prior.mixture), "merge")
         density = Density(fused, angles, measurement.timestamp)
         return make_state(density, UPDATE, hypothesis=hypothesis)
 

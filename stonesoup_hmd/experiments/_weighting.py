@@ -4,7 +4,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.stats import chi2
 
 from ..functions._association import matched_roots
 from ..functions._checks import check_count
@@ -12,6 +11,7 @@ from ..functions._densities import Mixture, squared_distance
 from ..functions._linalg import Array, apply, transpose
 from ..functions._weighting import WEIGHTINGS
 from ..fuser import ChernoffFuser, HarmonicMeanFuser
+from ..metricgenerator import NEESMetric
 
 _RULES = {"HMD": HarmonicMeanFuser, "CI": ChernoffFuser}
 _CASES = {
@@ -37,7 +37,7 @@ def weighting_consistency(runs: int = 2000, seed: int = 0) -> list[dict[str, Any
         errors, covars = correlated_errors(rng, runs, **case)
         inputs = [Mixture.from_gaussian(errors[:, i], covars[:, i]) for i in range(2)]
         n = case["ndim"]
-        limit = float(chi2.ppf(0.975, runs * n) / (runs * n))
+        limit = NEESMetric.bounds(n, runs)[1] / n
         for (rule, fuser), weighting in product(_RULES.items(), WEIGHTINGS):
             error, covar = fuser(weighting=weighting)._fuse_arrays(inputs).gaussian
             nees = float(squared_distance(np.zeros(n), error, covar)[0].mean() / n)

@@ -124,6 +124,11 @@ class Fuser(Base):
         """:meth:`fuse`, spelled as in Stone Soup's mixture reducers."""
         return self.fuse(components, weights)
 
+    @property
+    def _chooses_weights(self) -> bool:
+        """Whether a caller's default weights should give way to the rule's own."""
+        return False
+
     def _shortcut(self, states: Any) -> GaussianState | None:
         """The result, if the rule has a quicker way to it for these inputs."""
         return None

@@ -44,8 +44,12 @@ class WeightedFuser(Fuser):
         weights[order] = self._weights(aligned(inputs, densities[0].angles, weights), None)
         return weights
 
+    @property
+    def _chooses_weights(self) -> bool:
+        return self.weighting != "equal"
+
     def _weights(self, inputs: Sequence[Mixture], given: Array | None) -> Array:
-        if given is not None or self.weighting == "equal" or len(inputs) == 1:
+        if given is not None or not self._chooses_weights or len(inputs) == 1:
             return super()._weights(inputs, given)
         if self.weighting == "fast":
             with np.errstate(over="ignore", invalid="ignore"):

@@ -7,7 +7,7 @@ from stonesoup.types.track import Track
 from ..functions._checks import check_choice
 from ..functions._errors import FusionError
 from ..functions._modes import ONTO_MODES
-from ..types._convert import check_density, digest, read_state
+from ..types._convert import check_density, origin_of, read_state
 from ..types._newest import newest_state
 from ._receiving import with_estimate
 
@@ -48,5 +48,5 @@ def feed_back(track: Track, fused: Any, method: str = "merge") -> None:
             f"the fused state has {given} dimensions but the local track has {own}; map it into "
             "the track's state space first"
         )
-    origin = (getattr(fused, "origins", None) or {}).get(digest(local.mixture))
+    origin = origin_of(fused, local.mixture)
     track.states[-1] = with_estimate(track.state, density.mixture, origin, method)

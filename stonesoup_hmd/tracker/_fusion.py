@@ -53,8 +53,8 @@ def _fuse(fuser: Fuser, inputs: Sequence[Mixture], knowns: list[Known]) -> Mixtu
         part = fuser._fuse_arrays([marginal(mixture, known) for mixture in alike])
         part = embedded(part, known, *alike[0].gaussian)
         if count:
-            chooses = getattr(fuser, "weighting", "equal") != "equal"
-            weights = None if chooses else np.array([count, len(alike)]) / (count + len(alike))
+            shares = np.array([count, len(alike)]) / (count + len(alike))
+            weights = None if fuser._chooses_weights else shares
             pair = merge_down(fused, CHAIN_COMPONENTS), part
             part = fuse_overlap(partial(_pair, fuser, weights), pair, (sorted(covered), known))
         fused, covered, count = part, covered | set(known), count + len(alike)

@@ -10,10 +10,9 @@ from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
 from ..functions._checks import describe, faults, is_sound
-from ..functions._densities import Mixture
 from ..functions._errors import FusionError
 from ..functions._linalg import symmetric
-from ..types._convert import Density, digest, read_state
+from ..types._convert import Density, detached, digest, read_state
 from ..types._warning import warn
 from ._records import Source, track_name
 
@@ -102,14 +101,14 @@ def _snapshot(track: Track, time: datetime.datetime, source: Source) -> Snapshot
         raise FusionError(f"{name} has a state with no usable timestamp ({error})") from None
     if last < 0:
         raise FusionError(f"{name} has no state at or before the report's time, {time}")
-    (log_weights, means, covars, _), angles, timestamp = read_state(states[last], name)
-    if means.shape[-1] != len(source.known):
+    mixture, angles, timestamp = read_state(states[last], name)
+    ndim = mixture.means.shape[-1]
+    if ndim != len(source.known):
         raise FusionError(
-            f"{name} has {means.shape[-1]} dimensions, not {len(source.known)}; if the source "
+            f"{name} has {ndim} dimensions, not {len(source.known)}; if the source "
             "reports other coordinates than the centre's, give its mapping in frames"
         )
-    mixture = Mixture(log_weights, means.copy(), covars.copy())
-    density = Density(mixture, angles, timestamp or time)
+    density = Density(detached(mixture), angles, timestamp or time)
     unreported = track.metadata.get("unreported", ()) if source.frame._only_maps() else ()
     return Snapshot(track, states[last], density, digest(mixture), evidence, unreported)
 
@@ -139,8 +138,9 @@ def _valid(snapshots: list[Snapshot], source: Source) -> list[Snapshot]:
     mixtures = [snapshot.density.mixture for snapshot in snapshots]
     means = np.concatenate([mixture.means for mixture in mixtures])
     covars = np.concatenate([mixture.covars for mixture in mixtures])
-    found = faults(means, covars)
+    found = np.zeros(len(means), int)
     if not is_sound(means, covars):
+        found = faults(means, covars)
         with np.errstate(all="ignore"):
             for mixture in mixtures:
                 mixture.covars[:] = symmetric(mixture.covars)

@@ -155,6 +155,11 @@ def origins_by_digest(fused: Mixture, inputs: Sequence[Mixture]) -> dict[str, Ar
     return {digest(m): share for m, share in zip(inputs, shares) if m.size > 1} or None
 
 
+def origin_of(fused: Any, mixture: Mixture) -> Array | None:
+    """What each of a fused state's components owes to this input's, if the state knows it."""
+    return (getattr(fused, "origins", None) or {}).get(digest(mixture))
+
+
 def without_weightless(mixture: Mixture) -> Mixture:
     """One mixture, less its components of weight zero."""
     if mixture.size == 1 or mixture.log_weights.min() > -np.inf:
