@@ -13,7 +13,7 @@ from stonesoup.types.detection import Detection, GaussianDetection
 from stonesoup.types.track import Track
 
 from .functions._errors import FusionError
-from .types._convert import check_density, detached, digest, make_state, read_state
+from .types._convert import detached, digest, make_state, read_checked
 from .types._warning import warn
 from .types.detection import GaussianMixtureDetection
 
@@ -58,9 +58,7 @@ class TrackDetectionFeeder(DetectionFeeder):
             yield time, detections
 
     def _convert(self, track: Track, time: datetime.datetime) -> tuple[tuple, Any]:
-        name = f"track {track.id!r}"
-        density = read_state(track, name)
-        check_density(density.mixture, name)
+        density = read_checked(track, f"track {track.id!r}")
         mixture = detached(density.mixture)
         density = density._replace(mixture=mixture, timestamp=density.timestamp or time)
         ndim = mixture.means.shape[-1]

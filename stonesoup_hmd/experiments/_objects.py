@@ -20,7 +20,7 @@ from ..fuser import Fuser
 from ..imm import IMMPredictor, IMMUpdater
 from ..metricgenerator import NEESMetric, RMSEMetric
 from ..tracker import FusionCentre
-from ..types._convert import check_density, read_state
+from ..types._convert import read_checked
 from ._methods import DIVERGENCE, Centralised, Distributed, Method, Seeds, Trace
 from ._scenarios import START, Scenario
 
@@ -75,7 +75,7 @@ def _tracker(
         state = predictor.predict(track.state, timestamp=time)
         for updater, (_, detections) in zip(updaters, sensors):
             state = updater.update(SingleHypothesis(state, detections[step]))
-        check_density(read_state(state).mixture, "a track")
+        read_checked(state, "a track")
         track.append(state)
         if step in scenario.fusion_steps:
             yield time, {track}

@@ -12,7 +12,7 @@ from ..functions._densities import Gaussian
 from ..functions._errors import FusionError
 from ..functions._imm import Gap, coordinate_groups
 from ..functions._linalg import Array
-from ..types._convert import check_density, read_state
+from ..types._convert import read_checked
 from ..types._mapping import checked_mapping
 from ._modes import Place
 
@@ -111,8 +111,7 @@ def _mappings(
 def _padding(given: Any, ndim: int | None) -> Gaussian | None:
     if given is None:
         return None
-    padding = read_state(given, "padding").mixture
-    check_density(padding, "padding")
+    padding = read_checked(given, "padding").mixture
     if ndim not in (None, padding.means.shape[-1]):
         raise FusionError(f"padding must be a Gaussian on the full state, of {ndim} dimensions")
     return padding.gaussian

@@ -7,7 +7,7 @@ from stonesoup.types.track import Track
 from ..functions._checks import check_choice
 from ..functions._errors import FusionError
 from ..functions._modes import ONTO_MODES
-from ..types._convert import check_density, origin_of, read_state
+from ..types._convert import origin_of, read_checked, read_state
 from ..types._newest import newest_state
 from ._receiving import with_estimate
 
@@ -35,8 +35,7 @@ def feed_back(track: Track, fused: Any, method: str = "merge") -> None:
             f"track is a {type(track).__name__}; give the local Track, then the state"
         )
     fused = newest_state(fused)
-    local, density = read_state(track, "the local track"), read_state(fused, "the fused state")
-    check_density(density.mixture, "the fused state")
+    local, density = read_state(track, "the local track"), read_checked(fused, "the fused state")
     if None not in (local.timestamp, density.timestamp) and local.timestamp != density.timestamp:
         raise FusionError(
             f"the fused state is at {density.timestamp} but the local track is at "

@@ -95,7 +95,7 @@ class IMMPredictor(Predictor):
             return last[1]
         if not isinstance(prior, GaussianMixtureState):
             _warn_if_collapsed(prior)
-        check_density(density.mixture, "the prior")
+        density = density._replace(mixture=check_density(density.mixture, "the prior"))
         modes, angles = self._predict_modes(setup, density, timestamp, kwargs)
         prediction = GaussianMixtureStatePrediction._from_arrays(
             modes, angles, timestamp=timestamp

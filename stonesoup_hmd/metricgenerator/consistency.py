@@ -13,7 +13,7 @@ from stonesoup.types.metric import TimeRangeMetric
 from ..functions._checks import check_count
 from ..functions._densities import squared_distance
 from ..functions._errors import FusionError
-from ..types._convert import check_density, read_state
+from ..types._convert import read_checked
 from ._errors import Error, ErrorMetric, by_time, picked
 
 
@@ -66,8 +66,7 @@ class NEESMetric(ErrorMetric):
         ]
 
     def _nees(self, error: Error) -> float:
-        mixture = read_state(error.state, error.name).mixture
-        check_density(mixture, error.name)
+        mixture = read_checked(error.state, error.name).mixture
         chosen = picked(error, self.mapping, "mapping")
         own, vector = error.coordinates[chosen], error.vector[chosen]
         covar = mixture.covar[np.ix_(own, own)]

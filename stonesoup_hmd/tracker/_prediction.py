@@ -45,5 +45,4 @@ def _by_predictor(predictor: Predictor, estimate: Estimate, time: datetime.datet
         priors = [mode_state(density, index) for index in range(mixture.size)]
         states = [predictor.predict(prior, timestamp=time) for prior in priors]
         predicted = gather(states, mixture.log_weights).mixture
-    check_density(predicted, "its prediction")
-    return predicted
+    return check_density(predicted, "its prediction")

@@ -16,7 +16,7 @@ from ..functions._errors import FusionError
 from ..functions._modes import ONTO_MODES
 from ..fuser import Fuser
 from ..imm import IMMPredictor
-from ..types._convert import check_density, read_state
+from ..types._convert import read_checked
 from ..types._warning import warn
 from ._records import Source
 from ._strategies import STRATEGIES
@@ -81,8 +81,7 @@ def unreported(centre: Any) -> tuple[Gaussian, Gaussian]:
     if centre.prior is None:
         zero = np.zeros(n)
         return Gaussian(zero, np.zeros((n, n))), Gaussian(zero, _UNKNOWN_VARIANCE * np.eye(n))
-    prior = read_state(centre.prior, "prior").mixture
-    check_density(prior, "prior")
+    prior = read_checked(centre.prior, "prior").mixture
     if prior.means.shape[-1] != n:
         raise FusionError(f"prior must be a Gaussian on the central state, of {n} dimensions")
     return prior.gaussian, prior.gaussian

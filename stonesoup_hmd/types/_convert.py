@@ -74,6 +74,12 @@ def check_density(mixture: Mixture, name: str) -> Mixture:
     return mixture if covars is mixture.covars else mixture._replace(covars=covars)
 
 
+def read_checked(state: Any, name: str) -> Density:
+    """:func:`read_state`, then :func:`check_density`."""
+    mixture, angles, timestamp = read_state(state, name)
+    return Density(check_density(mixture, name), angles, timestamp)
+
+
 def read_inputs(states: Iterable[Any]) -> list[Density]:
     """Read and check states to be fused. All come back with the shared angles and time."""
     try:

@@ -70,7 +70,8 @@ class GaussianMixtureState(GaussianState):
         """
         components = list(components)
         mixture, angles = read_components(components, weights)
-        check_gaussians(mixture.means, mixture.covars, lambda index: f"component {index[0]}")
+        covars = check_gaussians(mixture.means, mixture.covars, lambda i: f"component {i[0]}")
+        mixture = mixture._replace(covars=covars)
         own_time = common_time([component.timestamp for component in components], "component")
         return cls._from_arrays(mixture, angles, timestamp=timestamp or own_time, **kwargs)
 
