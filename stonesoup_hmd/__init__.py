@@ -1,7 +1,8 @@
 """Track-to-track fusion and an interacting multiple model filter for Stone Soup."""
 
-from . import functions
+from . import functions, migration  # noqa: F401 (it lets old module paths import)
 from .feeder import TrackDetectionFeeder
+from .frame import SourceFrame
 from .functions import FusionError, FusionWarning
 from .fuser import (
     ArithmeticMeanFuser,
@@ -19,7 +20,7 @@ from .fuser import (
 from .imm import IMMJPDATracker, IMMPDATracker, IMMPredictor, IMMUpdater, feed_back
 from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
 from .plotter import plot_fusion
-from .tracker import FusionCentre, SourceFrame
+from .tracker import FusionCentre
 from .types import (
     GaussianMixtureDetection,
     GaussianMixtureState,

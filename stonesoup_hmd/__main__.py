@@ -1,6 +1,6 @@
 """``python -m stonesoup_hmd``: reproduce the paper, and compare the fusion rules."""
 
 if __name__ == "__main__":
-    from .experiments._cli import main
+    from .cli import main
 
     main()

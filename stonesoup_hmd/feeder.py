@@ -12,10 +12,10 @@ from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.types.detection import Detection, GaussianDetection
 from stonesoup.types.track import Track
 
-from .functions._errors import FusionError
-from .types._convert import detached, digest, make_state, read_checked
-from .types._warning import warn
+from .functions.errors import FusionError
+from .types.convert import detached, digest, make_state, read_checked
 from .types.detection import GaussianMixtureDetection
+from .types.warning import warn
 
 
 class TrackDetectionFeeder(DetectionFeeder):

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .functions._checks import check_choice
-from .functions._densities import Mixture
-from .functions._errors import FusionError
-from .functions._linalg import NULL_EIGENVALUE, Array, diagonal, spectrum, square_root
-from .functions._log_density import log_pdfs
-from .types._angles import Angles
-from .types._convert import aligned, check_density, read_state, without_weightless
+from .functions.checks import check_choice
+from .functions.densities import Mixture
+from .functions.errors import FusionError
+from .functions.linalg import NULL_EIGENVALUE, Array, diagonal, spectrum, square_root
+from .functions.log_density import log_pdfs
+from .types.angles import Angles
+from .types.convert import aligned, check_density, read_state, without_weightless
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,11 @@ from stonesoup.types.state import WeightedGaussianState
 from stonesoup.types.update import Update
 from stonesoup.updater import Updater
 
-from .functions._errors import FusionError
+from .functions.errors import FusionError
 from .fuser import Fuser, HarmonicMeanFuser
-from .imm._receiving import onto_modes
-from .types._angles import make_vector
-from .types._convert import UPDATE, Density, make_state, origin_of, read_state
+from .imm.receiving import onto_modes
+from .types.angles import make_vector
+from .types.convert import UPDATE, Density, make_state, origin_of, read_state
 
 
 class FusionUpdater(Updater):
@@ -97,7 +97,7 @@ class FusionUpdater(Updater):
         incoming = read_state(measurement, "the measurement")
         _check_order(getattr(measurement, "measurement_model", None))
         omega = self._checked_omega()
-        chooses = self.fuser._chooses_weights and 0 < omega < 1
+        chooses = self.fuser.chooses_weights and 0 < omega < 1
         # An initiator's prior has a timestamp of its own, which no stock updater checks.
         inputs = [make_state(each._replace(timestamp=None)) for each in (incoming, prior)]
         try:

@@ -13,13 +13,15 @@ import pytest
 from matplotlib.image import imread
 from scipy.stats import norm
 
-from stonesoup_hmd import FusionError
-from stonesoup_hmd.experiments import Scenario1, Scenario2, _claims, _cli, _paper, load_results
-from stonesoup_hmd.experiments._report import PAGES
+from stonesoup_hmd import FusionError, cli
+from stonesoup_hmd.experiments import Scenario1, Scenario2, load_results
+from stonesoup_hmd.experiments.paper import claims
+from stonesoup_hmd.experiments.paper import runs as paper_runs
+from stonesoup_hmd.experiments.report import PAGES
 
 
 def run(folder, *arguments):
-    _cli.main([*arguments, "--jobs", "1", "--out", str(folder)])
+    cli.main([*arguments, "--jobs", "1", "--out", str(folder)])
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +29,7 @@ def folder(tmp_path_factory):
     """The default command's output, at a few runs."""
     path = tmp_path_factory.mktemp("results")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("stonesoup_hmd.experiments._small._TIMED_FUSIONS", 2)
+        patch.setattr("stonesoup_hmd.experiments.paper.small._TIMED_FUSIONS", 2)
         run(path, "reproduce", "--runs", "6")
     return path
 
@@ -92,14 +94,14 @@ def test_a_later_command_loses_no_earlier_result(own_folder, capsys):
 
 
 def test_sensitivity_and_the_docs(own_folder, tmp_path, monkeypatch):
-    for name, (text, scenario) in _paper.VARIATIONS.items():
+    for name, (text, scenario) in paper_runs.VARIATIONS.items():
         short = Scenario1(steps=12) if isinstance(scenario, Scenario1) else Scenario2(steps=3)
-        monkeypatch.setitem(_paper.VARIATIONS, name, (text, short))
+        monkeypatch.setitem(paper_runs.VARIATIONS, name, (text, short))
     run(own_folder, "reproduce", "sensitivity", "--runs", "6")
     slots = "".join(f".. table-start {n}\nold\n.. table-end\n" for n in ("sensitivity", "other"))
     for page in PAGES:
         (tmp_path / page).write_text(f"Prose _static/scenario1_nees.png\n{slots}")
-    _cli.main(["report", "--out", str(own_folder), "--docs", str(tmp_path)])
+    cli.main(["report", "--out", str(own_folder), "--docs", str(tmp_path)])
     text = (tmp_path / PAGES[0]).read_text(encoding="utf-8")
     assert text.startswith("Prose") and "bunched sensors" in text and text.count("old") == 1
     assert [path.name for path in (tmp_path / "_static").iterdir()] == ["scenario1_nees.png"]
@@ -123,14 +125,14 @@ def test_verdicts_follow_the_results(folder, here, far_start, transition, expect
         return own
 
     varied = {"far_start": section(far_start), "symmetric_transition": section(transition)}
-    table = _claims.scenario_claims(
+    table = claims.scenario_claims(
         "scenario2", {"scenario2": section(here), "sensitivity": varied}
     )
     assert [row[2] for row in table.rows if "over 90%" in row[0]] == [expected]
 
 
 def test_plain_facts_get_the_right_verdicts(folder):
-    table = _claims.scenario_claims("scenario2", load_results(folder))
+    table = claims.scenario_claims("scenario2", load_results(folder))
     verdicts = {claim: verdict for claim, _, verdict in table.rows}
     assert verdicts["The centralised CA filter has the least position RMSE"] == "fails"
     assert verdicts["Naive fusion loses no track"] == "fails"
@@ -155,12 +157,12 @@ def test_bad_arguments_are_refused_before_any_work(
     arguments, message, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("stonesoup_hmd.experiments._study.Parallel", None)
+    monkeypatch.setattr("stonesoup_hmd.experiments.engines.study.Parallel", None)
     (tmp_path / "file").touch()
     (tmp_path / "foreign").mkdir()
     (tmp_path / "foreign/results.json").write_text("{}")
     with pytest.raises(SystemExit) as stop:
-        _cli.main(arguments)
+        cli.main(arguments)
     assert stop.value.code == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "results").exists()
@@ -186,7 +188,7 @@ def test_results_stored_by_the_first_release_still_load_and_draw(tmp_path):
     stored = Path(__file__).parent / "data" / "results_0.1.json"
     (tmp_path / "results.json").write_bytes(stored.read_bytes())
     assert load_results(tmp_path) == json.loads(stored.read_bytes())
-    _cli.main(["report", "--out", str(tmp_path)])
+    cli.main(["report", "--out", str(tmp_path)])
     assert (tmp_path / "scenario1_rmse.png").stat().st_size
 
 

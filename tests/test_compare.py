@@ -6,10 +6,11 @@ import pytest
 from matplotlib.image import imread
 
 import stonesoup_hmd
-from stonesoup_hmd import Fuser
-from stonesoup_hmd.experiments import Scenario1, Scenario2, _cli, _compare, load_results
-from stonesoup_hmd.experiments._recordings import _fuse_recording, read_dataset
-from stonesoup_hmd.experiments._report import tables
+from stonesoup_hmd import Fuser, cli
+from stonesoup_hmd.experiments import Scenario1, Scenario2, load_results
+from stonesoup_hmd.experiments.comparison import compare
+from stonesoup_hmd.experiments.comparison.recordings import _fuse_recording, read_dataset
+from stonesoup_hmd.experiments.report import tables
 
 RECORDINGS = Path(__file__).parents[2] / "shared" / "autoferry"
 
@@ -17,13 +18,13 @@ RECORDINGS = Path(__file__).parents[2] / "shared" / "autoferry"
 def test_every_public_rule_is_compared():
     public = [getattr(stonesoup_hmd, name) for name in stonesoup_hmd.__all__ if "Fuser" in name]
     concrete = {kind for kind in public if kind.combine is not Fuser.combine}
-    assert {type(rule) for rule in _compare.RULES.values()} == concrete
+    assert {type(rule) for rule in compare.RULES.values()} == concrete
 
 
 def test_single_fusions_match_closed_forms(monkeypatch):
-    monkeypatch.setattr(_compare, "RULES", {n: _compare.RULES[n] for n in ("naive", "chernoff")})
+    monkeypatch.setattr(compare, "RULES", {n: compare.RULES[n] for n in ("naive", "chernoff")})
     case = {"sources": 3, "shapes": "alike", "variance_ratio": 1, "correlation": 0.5}
-    naive, chernoff = _compare._fuse_case(case, 400, 0)["rules"].values()
+    naive, chernoff = compare._fuse_case(case, 400, 0)["rules"].values()
     # The mean of three errors of correlation 0.5 has 2/3 of their variance.
     assert naive["error"] == pytest.approx((2 / 3) ** 0.5, rel=0.03)
     assert (naive["nees"], chernoff["nees"]) == pytest.approx((2, 2 / 3), rel=0.03)
@@ -31,17 +32,17 @@ def test_single_fusions_match_closed_forms(monkeypatch):
 
 
 def test_the_command_runs_every_rule_in_every_study(tmp_path, monkeypatch, capsys):
-    for name, (scenario, strategy) in _compare.TRACKING.items():
+    for name, (scenario, strategy) in compare.TRACKING.items():
         short = Scenario2(steps=4) if scenario.feedback else Scenario1(steps=12)
-        monkeypatch.setitem(_compare.TRACKING, name, (short, strategy))
+        monkeypatch.setitem(compare.TRACKING, name, (short, strategy))
     for name, values in [("sources", (2, 3)), ("variance_ratio", (3,)), ("correlation", (0.5,))]:
-        monkeypatch.setitem(_compare.GRID, name, values)
+        monkeypatch.setitem(compare.GRID, name, values)
     few = {"ndim": (2,), "shapes": ("alike",), "variance_ratio": (1,), "correlation": (0.5,)}
-    monkeypatch.setattr("stonesoup_hmd.experiments._weighting._CASES", few)
-    _cli.main(["compare", "--runs", "2", "--jobs", "1", "--out", str(tmp_path)])
+    monkeypatch.setattr("stonesoup_hmd.experiments.comparison.weighting._CASES", few)
+    cli.main(["compare", "--runs", "2", "--jobs", "1", "--out", str(tmp_path)])
     results = load_results(tmp_path)
     for study in results["compare"]["tracking"].values():
-        assert study.keys() == {*_compare.RULES, "tracklet", "centralised"}
+        assert study.keys() == {*compare.RULES, "tracklet", "centralised"}
         assert not any(entry["breakdowns"] or None in entry["nees"] for entry in study.values())
     assert "Covariance union" in capsys.readouterr().out
     assert "autoferry" not in tables(results, ["compare"])
@@ -51,15 +52,15 @@ def test_the_command_runs_every_rule_in_every_study(tmp_path, monkeypatch, capsy
 
 def test_a_folder_without_recordings_is_refused_before_any_work(tmp_path, capsys):
     with pytest.raises(SystemExit):
-        _cli.main(["compare", "--autoferry", str(tmp_path), "--out", str(tmp_path / "out")])
+        cli.main(["compare", "--autoferry", str(tmp_path), "--out", str(tmp_path / "out")])
     assert "holds no folder such as scenario2" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.skipif(not RECORDINGS.is_dir(), reason="needs the Autoferry recordings")
 def test_fusing_a_recording_beats_either_sensor(monkeypatch):
-    rules = {"hmd": _compare.RULES["hmd"]}
-    monkeypatch.setattr("stonesoup_hmd.experiments._recordings.RULES", rules)
+    rules = {"hmd": compare.RULES["hmd"]}
+    monkeypatch.setattr("stonesoup_hmd.experiments.comparison.recordings.RULES", rules)
     recordings = read_dataset(RECORDINGS)
     assert list(recordings)[:2] == ["scenario2", "scenario4"]
     scores = _fuse_recording(recordings["scenario4"])

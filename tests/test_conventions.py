@@ -36,8 +36,8 @@ from support import (
 
 import stonesoup_hmd as hmd
 from stonesoup_hmd import FusionError, GaussianMixtureState
-from stonesoup_hmd.functions._densities import select, stack
-from stonesoup_hmd.types._convert import read_state
+from stonesoup_hmd.functions.densities import select, stack
+from stonesoup_hmd.types.convert import read_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:the shared denominator")
 
@@ -135,7 +135,7 @@ def test_a_batch_equals_its_items(name, sizes):
     weights = rng.dirichlet(np.ones(len(sizes)), 5)
     weights[1], weights[3] = np.eye(len(sizes))[[0, -1]]
     for given_weights in (weights, None):
-        fused = FUSERS[name]._fuse_arrays(inputs, given_weights)
+        fused = FUSERS[name].fuse_arrays(inputs, given_weights)
         for i, states in enumerate(items):
             one = FUSERS[name].fuse(states, None if given_weights is None else weights[i])
             assert_moments(one, *select(fused, i).gaussian, 1e-5)

@@ -7,11 +7,13 @@ from stonesoup.base import Property
 from stonesoup.types.state import State
 
 from stonesoup_hmd import ArithmeticMeanFuser, ChernoffFuser, Fuser, FusionError
-from stonesoup_hmd.experiments import Distributed, Scenario1, Scenario2, _batch, _objects
-from stonesoup_hmd.experiments._filters import ArraySensor
-from stonesoup_hmd.experiments._methods import Seeds
-from stonesoup_hmd.experiments._paper import set_ups
-from stonesoup_hmd.experiments._study import ENGINES, _run_task
+from stonesoup_hmd.experiments import Distributed, Scenario1, Scenario2
+from stonesoup_hmd.experiments.engines import batch as batch_engine
+from stonesoup_hmd.experiments.engines import objects as object_engine
+from stonesoup_hmd.experiments.engines.filters import ArraySensor
+from stonesoup_hmd.experiments.engines.methods import Seeds
+from stonesoup_hmd.experiments.engines.study import ENGINES, _run_task
+from stonesoup_hmd.experiments.paper.runs import set_ups
 
 FIRST, SECOND = Scenario1(steps=12), Scenario2(steps=15)
 CASES = {
@@ -30,8 +32,8 @@ def both(scenario, method, runs=range(1)):
 
 @pytest.mark.parametrize("scenario", [FIRST, SECOND])
 def test_the_batch_data_are_those_of_stone_soups_simulators(scenario):
-    batch = _batch.simulate(scenario, 3, range(4, 6))
-    truth, detections = _objects.simulate(scenario, Seeds.of(scenario, 3, 5))
+    batch = batch_engine.simulate(scenario, 3, range(4, 6))
+    truth, detections = object_engine.simulate(scenario, Seeds.of(scenario, 3, 5))
     assert_allclose(batch.truth[1], [state.state_vector.ravel() for state in truth], atol=1e-9)
     measured = np.array([[each.state_vector.ravel() for each in own] for own in detections], float)
     difference = batch.measurements[1] - measured.swapaxes(0, 1)
@@ -77,7 +79,7 @@ def test_the_engines_agree_where_a_report_adds_no_information(monkeypatch):
     def west_of_the_limit(report, previous):
         return report.mean[..., 0] < 1200
 
-    for module in ("experiments._batch", "tracker._fusion"):
+    for module in ("experiments.engines.batch", "tracker._fusion"):
         monkeypatch.setattr(f"stonesoup_hmd.{module}.adds_information", west_of_the_limit)
     batch, objects = both(FIRST, Distributed(ChernoffFuser(), "tracklet"), range(3))
     assert_allclose(batch.nees, objects.nees, rtol=1e-3)
@@ -112,10 +114,10 @@ def test_a_run_that_breaks_down_stops_no_other(raises):
 
 def test_a_local_filter_that_diverges_stops_no_other(monkeypatch):
     sound = _run_task("batch", SECOND, Distributed(), 3, range(3))
-    data = _batch.simulate(SECOND, 3, range(3))
+    data = batch_engine.simulate(SECOND, 3, range(3))
     spoilt = data.measurements.copy()
     spoilt[1, 8, 0] = np.nan
-    monkeypatch.setattr(_batch, "simulate", lambda *_: data._replace(measurements=spoilt))
+    monkeypatch.setattr(batch_engine, "simulate", lambda *_: data._replace(measurements=spoilt))
     trace = _run_task("batch", SECOND, Distributed(), 3, range(3))
     sound.nees[1, 7:] = np.nan
     assert_allclose(trace.nees, sound.nees, rtol=1e-8)

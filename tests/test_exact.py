@@ -19,7 +19,7 @@ from support import (
 )
 
 from stonesoup_hmd import FusionError, HarmonicMeanFuser, functions
-from stonesoup_hmd.types._convert import digest, read_state
+from stonesoup_hmd.types.convert import digest, read_state
 
 EXACT = HarmonicMeanFuser(denominator="exact")
 

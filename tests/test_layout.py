@@ -12,15 +12,18 @@ import stonesoup_hmd
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "functions",
+    "migration",
     "types",
     "fuser",
     "imm",
+    "frame",
+    "tracker",
     "updater",
     "feeder",
-    "tracker",
     "metricgenerator",
     "plotter",
     "experiments",
+    "cli",
 ]
 
 
@@ -39,7 +42,7 @@ def test_a_part_imports_only_those_before_it(part):
     folder = ROOT / "stonesoup_hmd" / part
     names = [
         name
-        for path in list(folder.glob("*.py")) or [folder.with_suffix(".py")]
+        for path in list(folder.rglob("*.py")) or [folder.with_suffix(".py")]
         for name in imports(path)
     ]
     ours = {name.split(".")[1] for name in names if name.startswith("stonesoup_hmd.")}

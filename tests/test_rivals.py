@@ -22,8 +22,8 @@ from support import (
 
 import stonesoup_hmd as hmd
 from stonesoup_hmd import FusionError, functions
-from stonesoup_hmd.functions._sigma_point import fitted_power
-from stonesoup_hmd.types._convert import digest, read_state
+from stonesoup_hmd.functions.sigma_point import fitted_power
+from stonesoup_hmd.types.convert import digest, read_state
 
 SIJS = [gaussian([0.5, 1], [[2.5, -1], [-1, 1.2]]), gaussian([2, 1], [[0.8, -0.5], [-0.5, 4]])]
 ICI, EI = hmd.InverseCovarianceIntersectionFuser(), hmd.EllipsoidalIntersectionFuser()

@@ -30,8 +30,8 @@ from stonesoup_hmd import (
     NaiveFuser,
 )
 from stonesoup_hmd.functions import Gaussian
-from stonesoup_hmd.functions._harmonic import divide, log_quotient_mass
-from stonesoup_hmd.functions._product import pair_product
+from stonesoup_hmd.functions.harmonic import divide, log_quotient_mass
+from stonesoup_hmd.functions.product import pair_product
 
 APART = mixture((0.8, 0, 1), (0.2, 20, 1))
 OVERLAPPING = mixture((0.8, 0, 1), (0.2, 1, 4))

@@ -7,8 +7,8 @@ from scipy.stats import chi2
 
 from stonesoup_hmd import ChernoffFuser, Fuser, FusionError, HarmonicMeanFuser, NaiveFuser
 from stonesoup_hmd.experiments import Centralised, Distributed, Scenario1, Scenario2, run_study
-from stonesoup_hmd.experiments._methods import Trace
-from stonesoup_hmd.experiments._summary import summarise
+from stonesoup_hmd.experiments.engines.methods import Trace
+from stonesoup_hmd.experiments.engines.summary import summarise
 
 SHORT = Scenario1(steps=12)
 

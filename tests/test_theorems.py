@@ -8,7 +8,7 @@ from support import grid, pdf, random_state
 
 from stonesoup_hmd import NaiveFuser
 from stonesoup_hmd.functions import log_harmonic_density
-from stonesoup_hmd.types._convert import read_state
+from stonesoup_hmd.types.convert import read_state
 
 POINTS, CELL = grid(1, 9, 3001)
 seeds, omegas = st.integers(0, 2**32), st.floats(0.05, 0.95)

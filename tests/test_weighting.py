@@ -11,7 +11,7 @@ from support import assert_alike, covar_of, gaussian, random_covar, random_state
 
 import stonesoup_hmd as hmd
 from stonesoup_hmd import functions
-from stonesoup_hmd.experiments._weighting import weighting_consistency
+from stonesoup_hmd.experiments.comparison.weighting import weighting_consistency
 
 WEIGHTED = [
     hmd.HarmonicMeanFuser,

@@ -8,14 +8,15 @@ from numpy.typing import ArrayLike
 from stonesoup.base import Base, Property
 from stonesoup.types.state import GaussianState
 
-from ..functions._checks import check_choice, check_count, checked_mixture, checked_weights
-from ..functions._densities import Mixture, select
-from ..functions._errors import FusionError
-from ..functions._linalg import Array
-from ..functions._modes import labelled
-from ..functions._reduction import merge_down, prune_down
-from ..functions._rule import concatenate, run_rule
-from ..types._convert import (
+from ..functions.checks import check_choice, check_count, checked_mixture, checked_weights
+from ..functions.densities import Mixture, select
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..functions.modes import labelled
+from ..functions.reduction import merge_down, prune_down
+from ..functions.rule import concatenate, run_rule
+from ..migration import FillsNewProperties
+from ..types.convert import (
     Density,
     aligned,
     make_state,
@@ -28,7 +29,7 @@ from ..types._convert import (
 _REDUCTIONS = {"merge": merge_down, "prune": prune_down}
 
 
-class Fuser(Base):
+class Fuser(FillsNewProperties, Base):
     """A rule that fuses estimates of one target whose errors may be correlated.
 
     To add a rule, define :meth:`combine`. The base class checks the inputs, handles angles, zero
@@ -57,10 +58,13 @@ class Fuser(Base):
         super().__init__(*args, **kwargs)
         if type(self).combine is Fuser.combine and type(self).fuse is Fuser.fuse:
             raise TypeError(f"{type(self).__name__} is abstract: a subclass must define combine")
-        self._check_properties()
+        self.check_properties()
 
-    def _check_properties(self) -> None:
-        """Runs before each fusion too, since a property can be set at any time."""
+    def check_properties(self) -> None:
+        """Runs before each fusion too, since a property can be set at any time.
+
+        :meta private:
+        """
         if self.max_components is not None:
             check_count("max_components", self.max_components)
         check_choice("reduction", self.reduction, _REDUCTIONS)
@@ -125,16 +129,32 @@ class Fuser(Base):
         return self.fuse(components, weights)
 
     @property
-    def _chooses_weights(self) -> bool:
-        """Whether a caller's default weights should give way to the rule's own."""
+    def chooses_weights(self) -> bool:
+        """Whether a caller's default weights should give way to the rule's own.
+
+        :meta private:
+        """
         return False
 
     def _shortcut(self, states: Any) -> GaussianState | None:
         """The result, if the rule has a quicker way to it for these inputs."""
         return None
 
-    def _fuse_arrays(self, inputs: Sequence[Mixture], weights: Array | None = None) -> Mixture:
-        """Fuse a batch of valid mixtures, under normalised weights (..., N) or the rule's own."""
+    def fuse_arrays(self, inputs: Sequence[Mixture], weights: Array | None = None) -> Mixture:
+        """Fuse many targets in one call, from arrays that are already known to be valid.
+
+        Parameters
+        ----------
+        inputs : sequence of :class:`~stonesoup_hmd.functions.Mixture`
+            N densities with the same leading batch axes. They are not checked.
+        weights : array of shape (..., N), optional
+            The trust in each input, summing to 1. By default, the rule's own choice.
+
+        Returns
+        -------
+        :class:`~stonesoup_hmd.functions.Mixture`
+            The fused densities, with the same batch axes.
+        """
         if type(self).fuse is Fuser.fuse:
             return self._apply(inputs, weights)
         # A subclass that overrides fuse expects every fusion to pass through it.
@@ -147,7 +167,7 @@ class Fuser(Base):
         return self._checked_result(read_state(self.fuse(states, weights)).mixture, inputs[0])
 
     def _apply(self, inputs: Sequence[Mixture], weights: Array | None) -> Mixture:
-        self._check_properties()
+        self.check_properties()
         fused = run_rule(self._rule, inputs, self._weights(inputs, weights))
         if self.max_components is None:
             return fused

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from stonesoup.base import Property
 
-from ..functions._association import check_correlation
-from ..functions._correlated import correlated_rule
-from ..functions._densities import Mixture
-from ..functions._intersection import ellipsoidal_rule, inverse_intersection_rule
-from ..functions._linalg import Array
-from ..functions._union import union_rule
+from ..functions.association import check_correlation
+from ..functions.correlated import correlated_rule
+from ..functions.densities import Mixture
+from ..functions.intersection import ellipsoidal_rule, inverse_intersection_rule
+from ..functions.linalg import Array
+from ..functions.union import union_rule
 from .base import Fuser
 from .weighted import WeightedFuser
 
@@ -79,8 +79,8 @@ class CrossCovarianceFuser(Fuser):
 
     batched = True
 
-    def _check_properties(self) -> None:
-        super()._check_properties()
+    def check_properties(self) -> None:
+        super().check_properties()
         check_correlation(self.correlation)
 
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:

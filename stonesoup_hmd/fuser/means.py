@@ -6,16 +6,16 @@ from typing import Any
 from stonesoup.base import Property
 from stonesoup.types.state import GaussianState
 
-from ..functions._arithmetic import arithmetic_rule
-from ..functions._checks import check_choice
-from ..functions._chernoff import chernoff_rule
-from ..functions._densities import Mixture
-from ..functions._errors import FusionError
-from ..functions._harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
-from ..functions._linalg import Array
-from ..functions._product import naive_rule
-from ..functions._sigma_point import sigma_point_rule
-from ..types._convert import make_plain_state, read_plain_pair
+from ..functions.arithmetic import arithmetic_rule
+from ..functions.checks import check_choice
+from ..functions.chernoff import chernoff_rule
+from ..functions.densities import Mixture
+from ..functions.errors import FusionError
+from ..functions.harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
+from ..functions.linalg import Array
+from ..functions.product import naive_rule
+from ..functions.sigma_point import sigma_point_rule
+from ..types.convert import make_plain_state, read_plain_pair
 from .base import Fuser
 from .weighted import WeightedFuser
 
@@ -50,8 +50,8 @@ class HarmonicMeanFuser(WeightedFuser):
 
     batched = True
 
-    def _check_properties(self) -> None:
-        super()._check_properties()
+    def check_properties(self) -> None:
+        super().check_properties()
         check_choice("denominator", self.denominator, DENOMINATORS)
         if self.limit_spread not in (True, False):
             raise FusionError(f"limit_spread is {self.limit_spread!r}; give True or False")
@@ -68,7 +68,7 @@ class HarmonicMeanFuser(WeightedFuser):
         usual = self.weighting == "equal" and self.denominator != "exact" and not self.limit_spread
         if not (usual and type(self) is HarmonicMeanFuser and (pair := read_plain_pair(states))):
             return None
-        self._check_properties()
+        self.check_properties()
         return make_plain_state(even_harmonic_mean(*pair), states[0].timestamp)
 
     def _trial_rule(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:

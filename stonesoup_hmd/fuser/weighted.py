@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from stonesoup.base import Property
 
-from ..functions._checks import check_choice
-from ..functions._densities import Mixture
-from ..functions._linalg import Array
-from ..functions._weighting import WEIGHTINGS, closed_form_weights, least_weights
-from ..types._convert import aligned, read_inputs
+from ..functions.checks import check_choice
+from ..functions.densities import Mixture
+from ..functions.linalg import Array
+from ..functions.weighting import WEIGHTINGS, closed_form_weights, least_weights
+from ..types.convert import aligned, read_inputs
 from .base import Fuser, content_order
 
 
@@ -24,8 +24,8 @@ class WeightedFuser(Fuser):
         "in closed form from the inputs' covariances.",
     )
 
-    def _check_properties(self) -> None:
-        super()._check_properties()
+    def check_properties(self) -> None:
+        super().check_properties()
         check_choice("weighting", self.weighting, WEIGHTINGS)
 
     def choose_weights(self, states: Iterable[Any]) -> Array:
@@ -36,7 +36,7 @@ class WeightedFuser(Fuser):
         array of shape (N,)
             The trust in each state, in the order given. The weights sum to 1.
         """
-        self._check_properties()
+        self.check_properties()
         densities = read_inputs(states)
         order = content_order(densities)
         inputs = [densities[i].mixture for i in order]
@@ -45,11 +45,11 @@ class WeightedFuser(Fuser):
         return weights
 
     @property
-    def _chooses_weights(self) -> bool:
+    def chooses_weights(self) -> bool:
         return self.weighting != "equal"
 
     def _weights(self, inputs: Sequence[Mixture], given: Array | None) -> Array:
-        if given is not None or not self._chooses_weights or len(inputs) == 1:
+        if given is not None or not self.chooses_weights or len(inputs) == 1:
             return super()._weights(inputs, given)
         if self.weighting == "fast":
             with np.errstate(over="ignore", invalid="ignore"):

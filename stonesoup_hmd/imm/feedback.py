@@ -4,12 +4,12 @@ from typing import Any
 
 from stonesoup.types.track import Track
 
-from ..functions._checks import check_choice
-from ..functions._errors import FusionError
-from ..functions._modes import ONTO_MODES
-from ..types._convert import origin_of, read_checked, read_state
-from ..types._newest import newest_state
-from ._receiving import with_estimate
+from ..functions.checks import check_choice
+from ..functions.errors import FusionError
+from ..functions.modes import ONTO_MODES
+from ..types.convert import origin_of, read_checked, read_state
+from ..types.newest import newest_state
+from .receiving import with_estimate
 
 
 def feed_back(track: Track, fused: Any, method: str = "merge") -> None:

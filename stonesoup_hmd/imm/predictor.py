@@ -11,18 +11,18 @@ from stonesoup.predictor import Predictor
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.state import GaussianState
 
-from ..functions._densities import Mixture, map_arrays, repeated
-from ..functions._errors import FusionError, FusionWarning
-from ..functions._imm import mix, pad, transition_power
-from ..functions._linalg import Array, symmetric
-from ..types._angles import Angles, near
-from ..types._convert import Density, check_density
-from ..types._newest import newest_state
-from ..types._reading import read_moments
+from ..functions.densities import Mixture, map_arrays, repeated
+from ..functions.errors import FusionError, FusionWarning
+from ..functions.imm import mix, pad, transition_power
+from ..functions.linalg import Array, symmetric
+from ..types.angles import Angles, near
+from ..types.convert import Density, check_density
 from ..types.mixture import GaussianMixtureState, GaussianMixtureStatePrediction
-from ._linear import is_linear, predict_linear
-from ._modes import check_finite, mode_state, read_modes
-from ._setup import Setup, fingerprint, read_setup
+from ..types.newest import newest_state
+from ..types.reading import read_moments
+from .linear import is_linear, predict_linear
+from .modes import check_finite, mode_state, read_modes
+from .setup import Setup, fingerprint, read_setup
 
 
 class IMMPredictor(Predictor):
@@ -71,10 +71,14 @@ class IMMPredictor(Predictor):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        #: The smallest full state that holds every mode.
-        self._ndim = read_setup(self, None).ndim
+        read_setup(self, None)
         self._setup: tuple[Any, Setup] | None = None
         self._last: tuple[Any, GaussianMixtureStatePrediction] | None = None
+
+    @property
+    def ndim(self) -> int:
+        """The number of coordinates of the smallest state that holds every mode."""
+        return read_setup(self, None).ndim
 
     def predict(
         self, prior: Any, timestamp: datetime.datetime | None = None, **kwargs: Any
@@ -97,9 +101,7 @@ class IMMPredictor(Predictor):
             _warn_if_collapsed(prior)
         density = density._replace(mixture=check_density(density.mixture, "the prior"))
         modes, angles = self._predict_modes(setup, density, timestamp, kwargs)
-        prediction = GaussianMixtureStatePrediction._from_arrays(
-            modes, angles, timestamp=timestamp
-        )
+        prediction = GaussianMixtureStatePrediction.from_arrays(modes, angles, timestamp=timestamp)
         self._last = None if kwargs else (key, prediction)
         return prediction
 

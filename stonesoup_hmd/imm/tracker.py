@@ -7,9 +7,9 @@ from stonesoup.tracker.simple import MultiTargetMixtureTracker, SingleTargetMixt
 from stonesoup.types.detection import Detection
 from stonesoup.types.track import Track
 
-from ..functions._errors import FusionError
-from ..types._convert import PREDICTION, make_state
-from ._modes import read_modes
+from ..functions.errors import FusionError
+from ..types.convert import PREDICTION, make_state
+from .modes import read_modes
 from .updater import IMMUpdater
 
 

@@ -13,15 +13,15 @@ from stonesoup.types.prediction import GaussianMeasurementPrediction
 from stonesoup.types.state import GaussianState
 from stonesoup.updater import Updater
 
-from ..functions._checks import checked_weights
-from ..functions._densities import Mixture, log_gaussians, normalised
-from ..functions._errors import FusionError
-from ..functions._linalg import symmetric
-from ..functions._reduction import regroup
-from ..types._angles import make_vector, near
-from ..types._convert import UPDATE, Density, make_state
-from ..types._newest import newest_state
-from ._modes import check_finite, gather, mode_state, read_modes
+from ..functions.checks import checked_weights
+from ..functions.densities import Mixture, log_gaussians, normalised
+from ..functions.errors import FusionError
+from ..functions.linalg import symmetric
+from ..functions.reduction import regroup
+from ..types.angles import make_vector, near
+from ..types.convert import UPDATE, Density, make_state
+from ..types.newest import newest_state
+from .modes import check_finite, gather, mode_state, read_modes
 
 #: Stock updaters cache on identity, so each prediction's modes are made into states only once.
 _MODE_STATES: WeakKeyDictionary = WeakKeyDictionary()

@@ -11,10 +11,10 @@ from stonesoup.metricgenerator import MetricGenerator
 from stonesoup.types.metric import SingleTimeMetric, TimeRangeMetric
 from stonesoup.types.time import TimeRange
 
-from ..functions._errors import FusionError
-from ..functions._linalg import Array
-from ..types._angles import near, picked_angles, read_vector
-from ..types._mapping import checked_mapping
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..types.angles import near, picked_angles, read_vector
+from ..types.mapping import checked_mapping
 
 
 class Error(NamedTuple):

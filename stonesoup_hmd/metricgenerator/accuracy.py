@@ -9,8 +9,8 @@ import numpy as np
 from stonesoup.base import Property
 from stonesoup.types.metric import TimeRangeMetric
 
-from ..functions._errors import FusionError
-from ..functions._linalg import Array
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
 from ._errors import Error, ErrorMetric, TrackErrors, by_time, picked
 
 #: The paper's limit on the final position error, in metres.

@@ -10,10 +10,10 @@ from scipy.special import gammaincinv
 from stonesoup.base import Property
 from stonesoup.types.metric import TimeRangeMetric
 
-from ..functions._checks import check_count
-from ..functions._densities import squared_distance
-from ..functions._errors import FusionError
-from ..types._convert import read_checked
+from ..functions.checks import check_count
+from ..functions.densities import squared_distance
+from ..functions.errors import FusionError
+from ..types.convert import read_checked
 from ._errors import Error, ErrorMetric, by_time, picked
 
 

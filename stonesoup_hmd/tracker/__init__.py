@@ -1,6 +1,6 @@
 """The fusion centre."""
 
+from ..frame import SourceFrame
 from .centre import FusionCentre
-from .frame import SourceFrame
 
 __all__ = ["FusionCentre", "SourceFrame"]

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..functions._densities import Mixture, stack
+from ..functions.densities import Mixture, stack
 from ._records import Estimate
 
 Item = TypeVar("Item")

@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
-from ..functions._errors import FusionError
+from ..functions.errors import FusionError
 from ._reports import Report, checked_report
 
 

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ..functions._densities import Mixture
-from ..functions._linalg import Array
-from ..functions._partial import embedded, fuse_overlap, marginal
-from ..functions._product import CHAIN_COMPONENTS
-from ..functions._reduction import merge_down
-from ..functions._tracklet import add_tracklet, adds_information
+from ..functions.densities import Mixture
+from ..functions.linalg import Array
+from ..functions.partial import embedded, fuse_overlap, marginal
+from ..functions.product import CHAIN_COMPONENTS
+from ..functions.reduction import merge_down
+from ..functions.tracklet import add_tracklet, adds_information
 from ..fuser import Fuser
-from ..types._convert import aligned
-from ..types._reading import common_angles
+from ..types.convert import aligned
+from ..types.reading import common_angles
 from ._batches import in_batches, shape_of, stacked, unstacked
 from ._records import Estimate
 
@@ -45,16 +45,16 @@ def fuse_groups(fuser: Fuser, groups: Sequence[Group]) -> list[Estimate | Except
 def _fuse(fuser: Fuser, inputs: Sequence[Mixture], knowns: list[Known]) -> Mixture:
     """Fuse the inputs that know the same coordinates, then those results, widest first."""
     if all(len(known) == inputs[0].means.shape[-1] for known in knowns):
-        return fuser._fuse_arrays(inputs)
+        return fuser.fuse_arrays(inputs)
     fused, count = inputs[0], 0
     covered: set[int] = set()
     for known in sorted(set(knowns), key=lambda known: (-len(known), known)):
         alike = [mixture for mixture, own in zip(inputs, knowns) if own == known]
-        part = fuser._fuse_arrays([marginal(mixture, known) for mixture in alike])
+        part = fuser.fuse_arrays([marginal(mixture, known) for mixture in alike])
         part = embedded(part, known, *alike[0].gaussian)
         if count:
             shares = np.array([count, len(alike)]) / (count + len(alike))
-            weights = None if fuser._chooses_weights else shares
+            weights = None if fuser.chooses_weights else shares
             pair = merge_down(fused, CHAIN_COMPONENTS), part
             part = fuse_overlap(partial(_pair, fuser, weights), pair, (sorted(covered), known))
         fused, covered, count = part, covered | set(known), count + len(alike)
@@ -62,7 +62,7 @@ def _fuse(fuser: Fuser, inputs: Sequence[Mixture], knowns: list[Known]) -> Mixtu
 
 
 def _pair(fuser: Fuser, weights: Array | None, first: Mixture, second: Mixture) -> Mixture:
-    return fuser._fuse_arrays([first, second], weights)
+    return fuser.fuse_arrays([first, second], weights)
 
 
 def add_tracklets(groups: Sequence[Group]) -> list[Estimate | Exception | None]:

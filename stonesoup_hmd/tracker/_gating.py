@@ -11,11 +11,11 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ..functions._association import association_threshold, separation
-from ..functions._densities import Gaussian
-from ..functions._linalg import Array, diagonal
-from ..functions._partial import marginal
-from ..types._angles import Angles, near, picked_angles
+from ..functions.association import association_threshold, separation
+from ..functions.densities import Gaussian
+from ..functions.linalg import Array, diagonal
+from ..functions.partial import marginal
+from ..types.angles import Angles, near, picked_angles
 from ._batches import in_batches, stacked
 from ._records import Estimate
 

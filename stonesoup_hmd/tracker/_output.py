@@ -5,11 +5,13 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.track import Track
 
-from ..functions._partial import marginal
-from ..functions._reduction import merge_down
-from ..imm._receiving import with_estimate
-from ..types._angles import make_vector, picked_angles
-from ..types._convert import (
+from ..frame.base import Carried
+from ..functions.densities import select
+from ..functions.partial import marginal
+from ..functions.reduction import merge_down
+from ..imm.receiving import with_estimate
+from ..types.angles import make_vector, picked_angles
+from ..types.convert import (
     PREDICTION,
     UPDATE,
     Density,
@@ -20,9 +22,10 @@ from ..types._convert import (
     read_state,
     without_weightless,
 )
-from ..types._warning import warn
+from ..types.warning import warn
 from ._picture import Picture
 from ._records import Entry, Estimate, Member
+from ._reports import into_centre
 
 
 def publish(
@@ -74,14 +77,17 @@ def _feed(picture: Picture, member: Member, track: Track, fused: Estimate, metho
         picked_angles(fused.angles, source.known),
         fused.time,
     )
-    mixture = source.frame._carry(own, to_centre=False).mixture
+    carried = Carried(select(own.mixture, None), own.angles, source.known)
+    local, local_angles, _ = read_state(member.state)
+    mixture = source.frame.out_of_centre(carried, [fused.time], select(local, None), local_angles)
+    mixture = select(mixture, 0)
     if not np.isfinite(mixture.covars).all():
         raise ValueError("its frame gave a covariance that is not finite")
     state = with_estimate(member.state, mixture, member.origin, method)
     track.states[-1] = member.state = state
     kept, angles, _ = read_state(state)
     member.seen += (digest(kept),)
-    back = source.frame._carry(Density(detached(kept), angles, fused.time), to_centre=True)
+    back = into_centre(source, Density(detached(kept), angles, fused.time))
     member.baseline = picture.placed(back, source, member.entry)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterable, Sequence
 
 from stonesoup.predictor import Predictor
 
-from ..functions._densities import Gaussian, Mixture
-from ..functions._partial import embedded, marginal
-from ..types._convert import Density
-from ..types._warning import warn
+from ..functions.densities import Gaussian, Mixture
+from ..functions.partial import embedded, marginal
+from ..types.convert import Density
+from ..types.warning import warn
 from ._prediction import predict_all
 from ._records import Entry, Estimate, Member, Source
 from ._reports import Snapshot

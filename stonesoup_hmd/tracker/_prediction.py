@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from stonesoup.predictor import Predictor
 
-from ..functions._densities import Mixture
+from ..functions.densities import Mixture
 from ..imm import IMMPredictor
-from ..imm._linear import is_linear, predict_linear
-from ..imm._modes import gather, mode_state
-from ..types._convert import Density, check_density, make_state, read_state
+from ..imm.linear import is_linear, predict_linear
+from ..imm.modes import gather, mode_state
+from ..types.convert import Density, check_density, make_state, read_state
 from ._batches import in_batches, shape_of, stacked, unstacked
 from ._records import Estimate
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from stonesoup.types.track import Track
 
-from ..functions._densities import Gaussian, Mixture
-from ..functions._linalg import Array
-from ..functions._partial import embedded, marginal
-from ..types._angles import Angles
-from .frame import SourceFrame
+from ..frame.base import SourceFrame
+from ..functions.densities import Gaussian, Mixture
+from ..functions.linalg import Array
+from ..functions.partial import embedded, marginal
+from ..types.angles import Angles
 
 _LEAST_AGE = datetime.timedelta(seconds=10)
 _AGE_IN_INTERVALS = 5

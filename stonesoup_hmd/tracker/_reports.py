@@ -9,11 +9,12 @@ from stonesoup.types.prediction import Prediction
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
-from ..functions._checks import describe, faults, is_sound
-from ..functions._errors import FusionError
-from ..functions._linalg import symmetric
-from ..types._convert import Density, detached, digest, read_state
-from ..types._warning import warn
+from ..functions.checks import describe, faults, is_sound
+from ..functions.densities import select
+from ..functions.errors import FusionError
+from ..functions.linalg import symmetric
+from ..types.convert import Density, detached, digest, read_state
+from ..types.warning import warn
 from ._records import Source, track_name
 
 #: Larger values are taken for corruption: their squares would overflow.
@@ -74,7 +75,7 @@ def read_report(report: Report, source: Source) -> tuple[list[Snapshot], set[Has
             if snapshot.track.id in taken:
                 raise FusionError("its id is in the report twice")
             taken.add(snapshot.track.id)
-            density = source.frame._carry(snapshot.density, to_centre=True)
+            density = into_centre(source, snapshot.density)
         except (ValueError, ArithmeticError) as error:
             _leave_out(f"{track_name(source.name, snapshot.track.id)}: {error}")
         else:
@@ -82,6 +83,14 @@ def read_report(report: Report, source: Source) -> tuple[list[Snapshot], set[Has
                 snapshot if density is snapshot.density else snapshot._replace(density=density)
             )
     return result, present
+
+
+def into_centre(source: Source, density: Density) -> Density:
+    mixture, angles, time = density
+    assert time is not None
+    ndim = len(source.known) if source.frame.mapping is None else max(source.known) + 1
+    carried = source.frame.into_centre(select(mixture, None), angles, [time], ndim)
+    return Density(select(carried.mixture, 0), carried.angles, time)
 
 
 def _leave_out(reason: object) -> None:
@@ -109,7 +118,7 @@ def _snapshot(track: Track, time: datetime.datetime, source: Source) -> Snapshot
             "reports other coordinates than the centre's, give its mapping in frames"
         )
     density = Density(detached(mixture), angles, timestamp or time)
-    unreported = track.metadata.get("unreported", ()) if source.frame._only_maps() else ()
+    unreported = track.metadata.get("unreported", ()) if source.frame.keeps_axes else ()
     return Snapshot(track, states[last], density, digest(mixture), evidence, unreported)
 
 

@@ -9,18 +9,19 @@ from stonesoup.feeder import Feeder
 from stonesoup.predictor import Predictor
 from stonesoup.reader.base import TrackReader
 
-from ..functions._association import association_threshold, check_correlation
-from ..functions._checks import check_choice, check_count
-from ..functions._densities import Gaussian
-from ..functions._errors import FusionError
-from ..functions._modes import ONTO_MODES
+from ..frame.base import SourceFrame
+from ..functions.association import association_threshold, check_correlation
+from ..functions.checks import check_choice, check_count
+from ..functions.densities import Gaussian
+from ..functions.errors import FusionError
+from ..functions.modes import ONTO_MODES
 from ..fuser import Fuser
 from ..imm import IMMPredictor
-from ..types._convert import read_checked
-from ..types._warning import warn
+from ..types.convert import read_checked
+from ..types.mapping import checked_mapping
+from ..types.warning import warn
 from ._records import Source
 from ._strategies import STRATEGIES
-from .frame import SourceFrame
 
 _UNKNOWN_VARIANCE = 1e8
 
@@ -40,7 +41,7 @@ def check_settings(centre: Any) -> None:
             raise FusionError(f"{name} is a {type(value).__name__}; give {example}")
         if isinstance(value, datetime.timedelta) and value < datetime.timedelta(0):
             raise FusionError(f"{name} is negative; give a timedelta of zero or more")
-    centre.fuser._check_properties()
+    centre.fuser.check_properties()
     check_choice("strategy", centre.strategy, STRATEGIES)
     check_choice("feedback_method", centre.feedback_method, ONTO_MODES)
     association_threshold(1, centre.gate_probability)
@@ -69,7 +70,7 @@ def warn_of_unused_names(centre: Any) -> None:
 
 def _ndim(centre: Any) -> int:
     if isinstance(centre.predictor, IMMPredictor):
-        return centre.predictor._ndim
+        return centre.predictor.ndim
     return centre.predictor.transition_model.ndim
 
 
@@ -96,6 +97,5 @@ def new_source(centre: Any, name: Hashable) -> Source:
         incremental = isinstance(given, TrackReader) and not isinstance(given, Feeder)
     else:
         incremental = name in centre.incremental
-    return Source(
-        name, frame, frame._checked_mapping(_ndim(centre), f"source {name!r}"), incremental
-    )
+    frame.check(_ndim(centre), f"source {name!r}")
+    return Source(name, frame, checked_mapping(frame.mapping, _ndim(centre), ""), incremental)

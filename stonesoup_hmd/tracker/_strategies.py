@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from stonesoup.predictor import Predictor
 
-from ..functions._densities import Mixture
-from ..functions._modes import labelled, merge_by_mode, origins
-from ..functions._product import CHAIN_COMPONENTS
-from ..functions._reduction import merge_down
+from ..functions.densities import Mixture
+from ..functions.modes import labelled, merge_by_mode, origins
+from ..functions.product import CHAIN_COMPONENTS
+from ..functions.reduction import merge_down
 from ..fuser import Fuser, NaiveFuser
-from ..types._warning import warn
+from ..types.warning import warn
 from ._fusion import add_tracklets, fuse_groups
 from ._picture import Picture, by_moments
 from ._records import Entry, Estimate, Member

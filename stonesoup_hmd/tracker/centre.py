@@ -10,9 +10,10 @@ from stonesoup.tracker import Tracker
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
-from ..functions._errors import FusionError
+from ..frame.base import SourceFrame
+from ..functions.errors import FusionError
 from ..fuser import Fuser, HarmonicMeanFuser
-from ..types._warning import warn
+from ..types.warning import warn
 from ._association import Associator
 from ._feeds import Feeds, Relay
 from ._gating import Gate
@@ -22,7 +23,6 @@ from ._records import Entry, Source, age_limits
 from ._reports import Report, checked_report, read_report
 from ._settings import check_settings, new_source, unreported, warn_of_unused_names
 from ._strategies import Estimator
-from .frame import SourceFrame
 
 
 class FusionCentre(Tracker):

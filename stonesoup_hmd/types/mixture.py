@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,21 @@ from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import GaussianState, WeightedGaussianState
 from stonesoup.types.update import Update
 
-from ..functions._checks import check_gaussians
-from ..functions._densities import Gaussian, Mixture, repeated
-from ..functions._linalg import Array, diagonal, outer
-from ._angles import Angles, make_vector, near, read_vector
-from ._reading import common_time, read_components, read_moments
+from ..functions.checks import check_gaussians
+from ..functions.densities import Gaussian, Mixture, repeated
+from ..functions.linalg import Array, diagonal, outer
+from .angles import Angles, make_vector, near, read_vector
+from .reading import common_time, read_components, read_moments
 
 _State = TypeVar("_State", bound="GaussianMixtureState")
+
+
+class _Stored(NamedTuple):
+    """Components that are already arrays, and so need no reading."""
+
+    mixture: Mixture
+    angles: Angles
+    moments: Gaussian
 
 
 class GaussianMixtureState(GaussianState):
@@ -73,14 +81,13 @@ class GaussianMixtureState(GaussianState):
         covars = check_gaussians(mixture.means, mixture.covars, lambda i: f"component {i[0]}")
         mixture = mixture._replace(covars=covars)
         own_time = common_time([component.timestamp for component in components], "component")
-        return cls._from_arrays(mixture, angles, timestamp=timestamp or own_time, **kwargs)
+        return cls.from_arrays(mixture, angles, timestamp=timestamp or own_time, **kwargs)
 
     @classmethod
-    def _from_arrays(cls: type[_State], mixture: Mixture, angles: Angles, **kwargs: Any) -> _State:
+    def from_arrays(cls: type[_State], mixture: Mixture, angles: Angles, **kwargs: Any) -> _State:
         mean, covar = moments = mixture.gaussian
-        state = cls(make_vector(mean, angles), covar.copy(), **kwargs)
-        state._stored = Mixture(*mixture[:3]), angles, moments
-        return state
+        stored = _Stored(Mixture(*mixture[:3]), angles, moments)
+        return cls(make_vector(mean, angles), covar.copy(), components=stored, **kwargs)
 
     def _is_current(self) -> bool:
         """Whether the stored components still have the state's moments."""
@@ -99,22 +106,28 @@ class GaussianMixtureState(GaussianState):
         slack = outer(sigma + rounding) - outer(sigma)
         return bool((offset <= rounding).all() and (np.abs(covar - stored.covar) <= slack).all())
 
-    def _arrays(self) -> tuple[Mixture, Angles]:
-        """The density, which callers must not change: one Gaussian if the components are stale."""
+    def as_arrays(self) -> tuple[Mixture, Angles]:
+        """The density, which callers must not change: one Gaussian if the components are stale.
+
+        :meta private:
+        """
         if self._stored is not None and self._is_current():
             return self._stored[:2]
         mean, covar, angles = read_moments(self, "the mixture")
         return Mixture.from_gaussian(mean, covar), angles
 
-    def _modes(self) -> tuple[Mixture, Angles]:
-        """As :meth:`_arrays`, but with a component for each weight, stale or not."""
-        mixture, angles = self._arrays()
+    def as_modes(self) -> tuple[Mixture, Angles]:
+        """As :meth:`as_arrays`, but with a component for each weight, stale or not.
+
+        :meta private:
+        """
+        mixture, angles = self.as_arrays()
         if self._stored is not None and mixture.size < self._stored[0].size:
             mixture = repeated(mixture, self._stored[0].log_weights)
         return mixture, angles
 
     def _get_components(self) -> list[WeightedGaussianState]:
-        mixture, angles = self._modes()
+        mixture, angles = self.as_modes()
         return [
             WeightedGaussianState(make_vector(mean, angles), covar.copy(), self.timestamp, weight)
             for weight, mean, covar in zip(mixture.weights.tolist(), mixture.means, mixture.covars)
@@ -122,7 +135,9 @@ class GaussianMixtureState(GaussianState):
 
     def _set_components(self, components: Iterable[GaussianState] | None) -> None:
         self._stored = None
-        if components is not None:
+        if isinstance(components, _Stored):
+            self._stored = components.mixture, components.angles, components.moments
+        elif components is not None:
             mixture, angles = read_components(list(components), None)
             self._stored = mixture, angles, mixture.gaussian
 

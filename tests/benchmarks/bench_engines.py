@@ -7,7 +7,7 @@ from timing import Row, best_times
 
 from stonesoup_hmd import HarmonicMeanFuser
 from stonesoup_hmd.experiments import Scenario1, Scenario2, run_study
-from stonesoup_hmd.experiments._batch import simulate
+from stonesoup_hmd.experiments.engines.batch import simulate
 
 RUNS = 500
 

@@ -1,0 +1,1 @@
+"""The Monte Carlo engines, and the scenarios and methods that they run."""

@@ -1,0 +1,280 @@
+"""The paper's two scenarios, as Stone Soup models. Both engines are built from these."""
+
+import abc
+import datetime
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from stonesoup.models.measurement.nonlinear import (
+    Cartesian2DToBearing,
+    CartesianToElevationBearingRange,
+)
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantAcceleration,
+    ConstantVelocity,
+)
+from stonesoup.predictor import Predictor
+from stonesoup.predictor.kalman import ExtendedKalmanPredictor
+from stonesoup.simulator.simple import SingleTargetGroundTruthSimulator
+from stonesoup.types.array import StateVector
+from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
+from stonesoup.types.state import GaussianState, State
+
+from ...functions.checks import as_floats, check_choice, check_count
+from ...functions.densities import Gaussian
+from ...functions.errors import FusionError
+from ...functions.linalg import Array
+from ...functions.product import naive_product
+from ...imm import IMMPredictor
+
+START = datetime.datetime(2024, 1, 1)
+_KNOT = 1852 / 3600
+
+
+class Scenario(abc.ABC):
+    """One target and several sensors. Every state is ordered by axis: x, its rates, y, and so on.
+
+    Step 0 is the start. The truth holds position and velocity.
+    """
+
+    steps: int
+    sensors: tuple[tuple[float, ...], ...]
+
+    axes: ClassVar[int]
+    #: The length of a local tracker's state.
+    ndim: ClassVar[int] = 6
+    interval: ClassVar[datetime.timedelta]
+    #: The steps between fusions.
+    stride: ClassVar[int]
+    feedback: ClassVar[bool]
+    #: The fusions that summaries leave out as a transient.
+    settling: ClassVar[int]
+
+    @abc.abstractmethod
+    def true_states(self, seed: int) -> Array:
+        """One run's truth, of shape (steps + 1, 2 * axes)."""
+
+    @abc.abstractmethod
+    def sensor_models(self, ndim: int) -> list[Any]:
+        """Each sensor's model, on a state of this length."""
+
+    @abc.abstractmethod
+    def starts(self, first_measurements: Array, seed: int) -> Gaussian:
+        """One run's local priors, stacked by sensor, given the measurements of step 0."""
+
+    @abc.abstractmethod
+    def local_predictor(self, padding_variance: float | None) -> Predictor:
+        """What the local trackers and the centre predict with."""
+
+    @abc.abstractmethod
+    def central_predictor(self, model: str) -> Predictor:
+        """What a centralised filter predicts with."""
+
+    def true_path(self, seed: int) -> GroundTruthPath:
+        """:meth:`true_states`, as Stone Soup's type."""
+        states = enumerate(self.true_states(seed))
+        return GroundTruthPath([GroundTruthState(x, START + k * self.interval) for k, x in states])
+
+    @property
+    def fusion_steps(self) -> range:
+        return range(self.stride, self.steps + 1, self.stride)
+
+    def positions(self, ndim: int) -> list[int]:
+        """Where a state of this length holds position."""
+        return list(range(0, ndim, ndim // self.axes))
+
+    def scored(self, ndim: int) -> list[int]:
+        """Where a state of this length holds the truth's coordinates."""
+        return [i + order for i in self.positions(ndim) for order in (0, 1)]
+
+    def central_start(self, starts: Gaussian, ndim: int) -> Gaussian:
+        """The product of the local priors, on a centralised filter's state."""
+        mean, covar = naive_product(*starts)
+        own = np.array(range(ndim) if ndim == self.ndim else self.scored(self.ndim))
+        return Gaussian(mean[..., own], covar[..., own[:, None], own])
+
+    def _settle(self, name: str, shape: tuple[int, ...] = (), positive: bool = False) -> None:
+        """Check a field, and store it as floats in tuples so that the scenario can be a key."""
+        value = as_floats(getattr(self, name), name)
+        if value.shape != shape or not np.isfinite(value).all() or positive and value <= 0:
+            wanted = f"finite numbers in the shape {shape}" if shape else "a finite number"
+            raise FusionError(
+                f"{name} is {value.tolist()}; give {wanted}{' above 0' if positive else ''}"
+            )
+        object.__setattr__(self, name, _frozen(value.tolist()))
+
+    def _check_steps(self) -> None:
+        check_count("steps", self.steps)
+        if len(self.fusion_steps) <= self.settling:
+            least = self.stride * (self.settling + 1)
+            raise FusionError(f"steps is {self.steps}, too few to score; give at least {least}")
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True)
+class Scenario1(Scenario):
+    """Three radars follow a target of nearly constant velocity in 3-D, each with an EKF.
+
+    They measure every 2 s and report every 4 s, with no feedback. The fields are the values that
+    the paper omits, and the length.
+    """
+
+    #: The three radars' positions, in metres.
+    sensors: tuple[tuple[float, ...], ...] = (
+        (-5000, 5000, 0),
+        (10000, -4000, 0),
+        (6000, 14000, 0),
+    )
+    #: The target's first velocity, in metres a second.
+    velocity: tuple[float, ...] = (100, 80, 0)
+    #: The number of measurements by each radar.
+    steps: int = 60
+
+    axes = 3
+    interval = datetime.timedelta(seconds=2)
+    stride = 2
+    feedback = False
+    settling = 5
+
+    def __post_init__(self) -> None:
+        self._settle("sensors", (3, 3))
+        self._settle("velocity", (3,))
+        self._check_steps()
+
+    def _motion(self, seed: int | None = None) -> CombinedLinearGaussianTransitionModel:
+        axes = [ConstantVelocity(q) for q in (0.5, 0.5, 0.001)]
+        return CombinedLinearGaussianTransitionModel(axes, seed=seed)
+
+    def _first_state(self) -> Array:
+        return np.column_stack([(0, 0, 2000), self.velocity]).ravel()
+
+    def true_path(self, seed: int) -> GroundTruthPath:
+        first = State(self._first_state(), START)
+        *_, (_, (path,)) = SingleTargetGroundTruthSimulator(
+            self._motion(seed), first, self.interval, self.steps + 1
+        )
+        return path
+
+    def true_states(self, seed: int) -> Array:
+        # The simulator's own draws, taken all at once.
+        model = self._motion(seed)
+        matrix = np.asarray(model.matrix(time_interval=self.interval))
+        states = [self._first_state()]
+        for noise in np.asarray(model.rvs(self.steps, time_interval=self.interval)).T:
+            states.append(matrix @ states[-1] + noise)
+        return np.array(states)
+
+    def sensor_models(self, ndim: int) -> list[Any]:
+        return [
+            CartesianToElevationBearingRange(
+                ndim,
+                self.positions(ndim),
+                np.diag([angle, angle, 100]) ** 2,
+                translation_offset=StateVector(position),
+            )
+            for position, angle in zip(self.sensors, np.radians([2, 2, 1.5]))
+        ]
+
+    def starts(self, first_measurements: Array, seed: int) -> Gaussian:
+        spread = np.tile([300.0, 30.0], 3)
+        means = np.random.default_rng(seed).normal(self._first_state(), spread, (3, 6))
+        return Gaussian(means, np.tile(np.diag(spread**2), (3, 1, 1)))
+
+    def local_predictor(self, padding_variance: float | None) -> Predictor:
+        return ExtendedKalmanPredictor(self._motion())
+
+    def central_predictor(self, model: str) -> Predictor:
+        check_choice("the centralised model of scenario 1", model, ["cv"])
+        return self.local_predictor(None)
+
+
+@dataclass(frozen=True)
+class Scenario2(Scenario):
+    """Two bearing-only sensors follow a weaving target in 2-D, each with an IMM.
+
+    They measure every second, and each fused estimate is fed back to both. The IMM's modes are
+    constant velocity (CV) and constant acceleration (CA).
+    """
+
+    #: The weave's amplitude, in metres.
+    amplitude: float = 20
+    #: The weave's period, in seconds.
+    period: float = 150
+    #: The range at which each tracker starts, in metres. Its standard deviation is half that.
+    range_guess: float = 1000
+    #: The IMM's transition matrix, by default as the paper prints it.
+    transition_matrix: tuple[tuple[float, ...], ...] = ((0.8, 0.2), (0.8, 0.2))
+    #: The CV model's process noise, in m²/s³.
+    cv_noise: float = 0.01
+    #: The two sensors' positions, in metres.
+    sensors: tuple[tuple[float, ...], ...] = ((0, 0), (600, 0))
+    #: The number of fusions.
+    steps: int = 300
+
+    axes = 2
+    interval = datetime.timedelta(seconds=1)
+    stride = 1
+    feedback = True
+    settling = 0
+    _bearing_errors: ClassVar[Array] = np.radians([1.5, 2])
+
+    def __post_init__(self) -> None:
+        self._settle("amplitude")
+        for name in ("period", "range_guess", "cv_noise"):
+            self._settle(name, positive=True)
+        self._settle("transition_matrix", (2, 2))
+        self._settle("sensors", (2, 2))
+        self._check_steps()
+        self.local_predictor(None)
+
+    def true_states(self, seed: int) -> Array:
+        time = np.arange(self.steps + 1) * self.interval.total_seconds()
+        speed, rate = 16 * _KNOT, 2 * np.pi / self.period
+        along = np.column_stack([speed * time, np.full_like(time, speed)])
+        across = self.amplitude * np.column_stack(
+            [np.sin(rate * time), rate * np.cos(rate * time)]
+        )
+        return np.hstack([along - across, along + across]) / np.sqrt(2) + [150, 0, 150, 0]
+
+    def sensor_models(self, ndim: int) -> list[Any]:
+        return [
+            Cartesian2DToBearing(
+                ndim,
+                self.positions(ndim),
+                np.array([[error**2]]),
+                translation_offset=StateVector(position),
+                # This turns the bearing clockwise from north.
+                rotation_offset=StateVector([np.pi, 0, np.pi / 2]),
+            )
+            for position, error in zip(self.sensors, self._bearing_errors)
+        ]
+
+    def starts(self, first_measurements: Array, seed: int) -> Gaussian:
+        means, covars = np.zeros((2, 6)), np.tile(np.diag([0, 100, 0.01] * 2), (2, 1, 1))
+        for i, (bearing,) in enumerate(first_measurements):
+            east, north = np.sin(bearing), np.cos(bearing)
+            axes = np.array([[east, north], [north, -east]])
+            spread = self.range_guess * np.array([0.5, self._bearing_errors[i]])
+            means[i, ::3] = self.sensors[i] + self.range_guess * axes[0]
+            covars[i, ::3, ::3] = axes.T * spread**2 @ axes
+        return Gaussian(means, covars)
+
+    def local_predictor(self, padding_variance: float | None) -> Predictor:
+        padding = None
+        if padding_variance is not None:
+            padding = GaussianState(np.zeros(6), padding_variance * np.eye(6))
+        return IMMPredictor(
+            predictors=[self.central_predictor("cv"), self.central_predictor("ca")],
+            transition_matrix=np.array(self.transition_matrix),
+            mappings=[self.scored(6), None],
+            padding=padding,
+        )
+
+    def central_predictor(self, model: str) -> Predictor:
+        axis = ConstantVelocity(self.cv_noise) if model == "cv" else ConstantAcceleration(0.001)
+        return ExtendedKalmanPredictor(CombinedLinearGaussianTransitionModel([axis] * 2))

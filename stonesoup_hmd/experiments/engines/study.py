@@ -1,0 +1,158 @@
+"""Monte Carlo studies: sharing the runs among workers, and gathering them."""
+
+import warnings
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from ...functions.checks import check_choice, check_count
+from ...functions.errors import FusionError, FusionWarning
+from ...fuser import Fuser
+from .batch import run_batch
+from .methods import Centralised, Distributed, Method, Trace
+from .objects import run_objects
+from .scenarios import Scenario
+from .summary import summarise
+
+#: Each engine, and the runs in one of its tasks. The split never depends on the workers, so
+#: neither does rounding.
+ENGINES = {"batch": (run_batch, 250), "stonesoup": (run_objects, 1)}
+
+
+class Study(NamedTuple):
+    """Methods to compare on the same measurements."""
+
+    scenario: Scenario
+    methods: Mapping[str, Method]
+    runs: int
+    engine: str = "batch"
+
+
+def check_execution(seed: object, jobs: object) -> None:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise FusionError(f"seed is {seed!r}; give a whole number from 0 up")
+    if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):
+        raise FusionError(f"jobs is {jobs!r}; give a number of workers, or -1 for one a core")
+
+
+def _check(study: Study) -> None:
+    if not isinstance(study.scenario, Scenario):
+        raise FusionError(f"scenario is {study.scenario!r}; give Scenario1() or Scenario2()")
+    check_count("runs", study.runs)
+    check_choice("engine", study.engine, ENGINES)
+    for name, method in study.methods.items():
+        if isinstance(method, Centralised):
+            study.scenario.central_predictor(method.model)
+        elif not isinstance(method, Distributed):
+            raise FusionError(
+                f"method {name!r} is {method!r}; give a Fuser, such as ChernoffFuser(), or a "
+                "Distributed or Centralised method"
+            )
+        elif study.engine == "batch" and study.scenario.feedback and method.strategy != "fresh":
+            raise FusionError(
+                f"method {name!r} keeps a central track, which the batch engine cannot do with "
+                "feedback; use engine='stonesoup'"
+            )
+
+
+def _run_task(engine: str, scenario: Scenario, method: Method, seed: int, runs: range) -> Trace:
+    with warnings.catch_warnings():
+        # The fallback is part of that rule, and would be announced at most steps.
+        warnings.filterwarnings("ignore", "the shared denominator", FusionWarning)
+        return ENGINES[engine][0](scenario, method, seed, runs)
+
+
+def _tasks(study: Study, method: Method, seed: int) -> list[tuple]:
+    size, runs = ENGINES[study.engine][1], range(study.runs)
+    return [
+        (study.engine, study.scenario, method, seed, runs[start : start + size])
+        for start in runs[::size]
+    ]
+
+
+def _joined(name: str, parts: list[Trace]) -> Trace:
+    *arrays, failures = zip(*parts)
+    estimates, position, velocity, nees = map(np.concatenate, arrays)
+    trace = Trace(estimates, position, velocity, nees, [why for own in failures for why in own])
+    if np.isnan(position).all():
+        raise FusionError(f"method {name!r} gave no estimate in any run: {trace.failures[0]}")
+    return trace
+
+
+def run_studies(
+    studies: Mapping[Any, Study], seed: int, jobs: int | None, progress: str | None
+) -> dict[Any, dict[str, dict]]:
+    """Run several studies on one pool of workers. A method that they share is run once."""
+    check_execution(seed, jobs)
+    for study in studies.values():
+        _check(study)
+    wanted = {
+        key: {name: _tasks(study, method, seed) for name, method in study.methods.items()}
+        for key, study in studies.items()
+    }
+    distinct = {task: None for own in wanted.values() for tasks in own.values() for task in tasks}
+    # Tasks on the same runs follow each other, so that a worker reuses its simulation.
+    order = sorted(distinct, key=lambda task: (repr(task[1]), task[-1].start, task[-1].stop))
+    results = Parallel(jobs, return_as="generator")(delayed(_run_task)(*task) for task in order)
+    done = {}
+    total = sum(len(task[-1]) for task in order)
+    with tqdm(desc=progress, total=total, unit="run", disable=progress is None) as bar:
+        for trace, task in zip(results, order):
+            done[task] = trace
+            bar.update(len(task[-1]))
+    return {
+        key: summarise(
+            studies[key].scenario,
+            {name: _joined(name, [done[task] for task in tasks]) for name, tasks in own.items()},
+            seed,
+        )
+        for key, own in wanted.items()
+    }
+
+
+def run_study(
+    scenario: Scenario,
+    methods: Mapping[str, Fuser | Method],
+    runs: int = 500,
+    *,
+    seed: int = 0,
+    engine: str = "batch",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> dict[str, dict]:
+    """Compare methods by Monte Carlo, all on the same measurements.
+
+    A run that breaks down counts as a lost track, and stops no other.
+
+    Parameters
+    ----------
+    scenario : :class:`Scenario1` or :class:`Scenario2`
+    methods : dict
+        By name: a :class:`Distributed` or :class:`Centralised` method, or any
+        :class:`~stonesoup_hmd.Fuser`, which stands for ``Distributed(fuser)``.
+    runs : int
+    seed : int
+        The results depend on this, and not on the number of workers.
+    engine : {'batch', 'stonesoup'}
+        ``'batch'`` steps many runs together as arrays. ``'stonesoup'`` takes each through Stone
+        Soup's components and :class:`~stonesoup_hmd.FusionCentre`. Both see the same data.
+    jobs : int, optional
+        The number of joblib workers; -1 for one a core. By default, as set by
+        :class:`joblib.parallel_config`, or else one.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    dict
+        For each name, a method's entry as in ``results.json``; see :ref:`results-format`.
+    """
+    if not isinstance(methods, Mapping) or not methods:
+        raise FusionError("methods must be a dict of at least one fuser or method, by name")
+    own = {name: Distributed(m) if isinstance(m, Fuser) else m for name, m in methods.items()}
+    title = type(scenario).__name__ if progress else None
+    return run_studies({None: Study(scenario, own, runs, engine)}, seed, jobs, title)[None]

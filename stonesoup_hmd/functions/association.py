@@ -1,0 +1,74 @@
+"""The test of whether two tracks are of one target."""
+
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaincinv
+
+from .checks import check_count, checked_stack
+from .densities import Gaussian, squared_distance
+from .errors import FusionError
+from .linalg import Array, diagonal, outer, square_root, transpose
+
+
+def check_correlation(correlation: object) -> None:
+    if not (isinstance(correlation, Real) and -1 < float(correlation) < 1):
+        raise FusionError(f"correlation is {correlation!r}; give a number above -1 and below 1")
+
+
+def matched_roots(covars: Array) -> Array:
+    """The roots ``√P_i`` of covariances (..., N, n, n) in the model ``Γ_ij = ρ √P_i √P_jᵀ``.
+
+    They are symmetric in units of the pooled standard deviations, so the model depends neither
+    on the units nor on the order of the coordinates.
+    """
+    pooled = diagonal(covars.sum(-3, keepdims=True))
+    units = np.sqrt(np.where(pooled > 0, pooled, 1.0))
+    left, values, _ = np.linalg.svd(square_root(covars / outer(units)))
+    roots = (left * values[..., None, :]) @ transpose(left)
+    return roots * (units * (diagonal(covars) > 0))[..., None]
+
+
+def cross_covariance(first: Array, second: Array, correlation: float) -> Array:
+    """``ρ √A √Bᵀ``."""
+    roots = matched_roots(np.stack(np.broadcast_arrays(first, second), -3))
+    return correlation * roots[..., 0, :, :] @ transpose(roots[..., 1, :, :])
+
+
+def separation(first: Gaussian, second: Gaussian, correlation: float = 0.0) -> tuple[Array, Array]:
+    """The test statistic, and the log determinant of the covariance of the difference."""
+    covar = first.covar + second.covar
+    if correlation:
+        cross = cross_covariance(first.covar, second.covar, correlation)
+        covar = covar - cross - transpose(cross)
+    return squared_distance(first.mean, second.mean, covar)
+
+
+def association_distance(means: ArrayLike, covars: ArrayLike, correlation: float = 0.0) -> Array:
+    r"""The statistic :math:`d^T (A + B - \Gamma - \Gamma^T)^{-1} d` of pairs of Gaussians.
+
+    Here :math:`d = a - b` and :math:`\Gamma = \rho \sqrt{A} \sqrt{B}^T`. A pair passes the
+    association test if this is at most :func:`association_threshold`.
+
+    Parameters
+    ----------
+    means : array of shape (..., 2, n)
+    covars : array of shape (..., 2, n, n)
+    correlation : float
+        The assumed correlation :math:`\rho` between the two errors.
+    """
+    check_correlation(correlation)
+    means, covars = checked_stack(means, covars)
+    if means.shape[-2] != 2:
+        raise FusionError(f"the test compares two inputs, not {means.shape[-2]}; give pairs")
+    first, second = (Gaussian(means[..., i, :], covars[..., i, :, :]) for i in range(2))
+    return separation(first, second, correlation)[0]
+
+
+def association_threshold(ndim: int, probability: float = 0.99) -> float:
+    """The χ² quantile that two tracks of one target stay within, with this probability."""
+    check_count("ndim", ndim)
+    if not (isinstance(probability, Real) and 0 < probability <= 1):
+        raise FusionError(f"the gate probability is {probability!r}; give a number in (0, 1]")
+    return float(2 * gammaincinv(ndim / 2, float(probability)))

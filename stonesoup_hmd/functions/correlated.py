@@ -1,0 +1,70 @@
+"""Maximum likelihood fusion under an assumed correlation between the inputs' errors."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .association import check_correlation, matched_roots
+from .densities import Gaussian, Mixture, stacked
+from .errors import FusionError
+from .linalg import Array, apply, diagonal, gram, leaves_range, transpose, whiten
+from .product import refuse_conflict
+from .rule import apply_to_gaussians
+
+
+def _joint_covariance(covars: Array, correlation: float) -> Array:
+    """The covariance (..., N n, N n) of all the inputs' errors."""
+    *batch, count, n, _ = covars.shape
+    if correlation * (count - 1) <= -1:
+        raise FusionError(
+            f"{count} inputs cannot all have correlation {correlation} with each other; give a "
+            f"correlation above {-1 / (count - 1):.3g}"
+        )
+    roots = matched_roots(covars).reshape(*batch, count * n, n)
+    joint = correlation * roots @ transpose(roots)
+    for i in range(count):
+        joint[..., i * n : (i + 1) * n, i * n : (i + 1) * n] = covars[..., i, :, :]
+    return joint
+
+
+def correlated_rule(inputs: Sequence[Mixture], weights: Array, correlation: float) -> Mixture:
+    """Correct a reference estimate by its regression on the differences between the inputs."""
+    means, covars = stacked([mixture.gaussian for mixture in inputs])
+    *batch, count, n = means.shape
+    # Taking each coordinate's reference from its most certain input avoids cancellation.
+    ranks = np.argsort(diagonal(covars), -2, kind="stable")
+    picks = np.eye(count * n)[(ranks * n + np.arange(n)).reshape(*batch, count * n)]
+    reference, others = picks[..., :n, :], picks[..., n:, :]
+    references = np.tile(reference, (count - 1, 1))
+    differences = others - references
+
+    joint, values = _joint_covariance(covars, correlation), means.reshape(*batch, count * n)
+    cross = differences @ joint
+    covar = cross @ transpose(differences)
+    white = whiten(covar, cross @ transpose(reference), apply(differences, values)[..., None])
+    if white.singular:
+        refuse_conflict(leaves_range(covar, apply(references, values), apply(others, values)))
+    gained = gram(white.rows[..., :n], white.rows)
+    return Mixture.from_gaussian(
+        apply(reference, values) - gained[..., n],
+        reference @ joint @ transpose(reference) - gained[..., :n],
+    )
+
+
+def cross_covariance_fusion(
+    means: ArrayLike, covars: ArrayLike, correlation: float = 0.4
+) -> Gaussian:
+    r"""The best linear fusion if the cross-covariances are :math:`\rho \sqrt{P_i} \sqrt{P_j}^T`.
+
+    Parameters
+    ----------
+    means : array of shape (..., N, n)
+    covars : array of shape (..., N, n, n)
+    correlation : float
+        :math:`\rho`, below 1 and above :math:`-1 / (N - 1)`.
+    """
+    check_correlation(correlation)
+    rule = partial(correlated_rule, correlation=float(correlation))
+    return apply_to_gaussians(rule, means, covars, None)

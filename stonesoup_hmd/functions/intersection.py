@@ -1,0 +1,77 @@
+"""Inverse covariance intersection and ellipsoidal intersection."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .densities import Gaussian, Mixture, as_gaussians, stacked
+from .harmonic import divide
+from .linalg import Array, apply, diagonal, gram, outer, symmetric, transpose, whiten
+from .product import chain, pair_product, products_of_others, refuse_conflict
+from .rule import apply_to_gaussians
+
+#: Two variances whose shares of their sum are this close to a half count as equal.
+_TIE = 1e-6
+
+
+def inverse_intersection_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
+    product, others = products_of_others([mixture.gaussian for mixture in inputs])
+    means, covars = stacked(others)
+    shift = apply(transpose(means - means[..., :1, :]), weights)
+    common = Gaussian(others[0].mean + shift, np.einsum("...m,...mij->...ij", weights, covars))
+    return Mixture.from_gaussian(*divide(product, common)[0])
+
+
+def _ellipsoidal_pair(first: Mixture, second: Mixture, tie_share: Array) -> Mixture:
+    """On the axes that make both covariances diagonal, keep the more certain input."""
+    a, b = first.gaussian, second.gaussian
+    n = a.mean.shape[-1]
+    product = pair_product(a, b)
+    refuse_conflict(product.conflict)
+    rows = product.white.rows
+    # On these axes A + B is the identity, and ``shares`` are the variances of A.
+    shares, axes = np.linalg.eigh(
+        symmetric(whiten(a.covar + b.covar, transpose(rows[..., :n])).rows)
+    )
+    rows = transpose(axes) @ rows
+    # Rescaling the naive product axis by axis keeps a tiny variance beside a huge one accurate.
+    scaled = rows[..., :n] / np.maximum(shares, 1 - shares)[..., None]
+    towards_second = np.clip(tie_share[..., None] + (shares - 0.5) / _TIE, 0, 1)
+    mean = a.mean + apply(transpose(scaled), towards_second * rows[..., -1])
+    covar = gram(scaled, rows[..., n:-1])
+    mean = np.where(diagonal(b.covar) == 0, b.mean, mean)
+    return Mixture.from_gaussian(mean, symmetric(covar) * outer(diagonal(covar) != 0))
+
+
+def ellipsoidal_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
+    return chain(_ellipsoidal_pair, as_gaussians(inputs), np.ones_like(weights))
+
+
+def inverse_covariance_intersection(
+    means: ArrayLike, covars: ArrayLike, weights: ArrayLike | None = None
+) -> Gaussian:
+    r"""Fuse Gaussians by inverse covariance intersection.
+
+    For two, :math:`P^{-1} = A^{-1} + B^{-1} - (w_2 A + w_1 B)^{-1}`. For any number, this is
+    :func:`harmonic_mean` with the spread of the means left out of :math:`G`.
+
+    Parameters
+    ----------
+    means : array of shape (..., N, n)
+    covars : array of shape (..., N, n, n)
+    weights : array of shape (..., N), optional
+        The trust in each input; equal by default.
+    """
+    return apply_to_gaussians(inverse_intersection_rule, means, covars, weights)
+
+
+def ellipsoidal_intersection(means: ArrayLike, covars: ArrayLike) -> Gaussian:
+    """Fuse Gaussians by ellipsoidal intersection, pair by pair in an order set by their content.
+
+    Parameters
+    ----------
+    means : array of shape (..., N, n)
+    covars : array of shape (..., N, n, n)
+    """
+    return apply_to_gaussians(ellipsoidal_rule, means, covars, None)

@@ -1,0 +1,35 @@
+"""Linear prediction straight from a model's matrices, on any number of Gaussians at once."""
+
+import datetime
+
+import numpy as np
+from stonesoup.models.base import LinearModel
+from stonesoup.models.control.linear import LinearControlModel
+from stonesoup.predictor import Predictor
+from stonesoup.predictor.kalman import (
+    ExtendedKalmanPredictor,
+    KalmanPredictor,
+    UnscentedKalmanPredictor,
+)
+
+from ..functions.densities import Gaussian
+from ..functions.linalg import Array, symmetric
+
+
+def is_linear(predictor: Predictor) -> bool:
+    """Whether the predictor does no more than apply its model's matrices."""
+    return (
+        type(predictor) in (KalmanPredictor, ExtendedKalmanPredictor, UnscentedKalmanPredictor)
+        and type(predictor.transition_model).function is LinearModel.function
+        and type(predictor.control_model) is LinearControlModel
+        and not np.count_nonzero(predictor.control_model.control_noise)
+    )
+
+
+def predict_linear(
+    predictor: Predictor, means: Array, covars: Array, interval: datetime.timedelta
+) -> Gaussian:
+    model = predictor.transition_model
+    matrix = np.asarray(model.matrix(time_interval=interval), float)
+    noise = np.asarray(model.covar(time_interval=interval), float)
+    return Gaussian(means @ matrix.T, symmetric(matrix @ covars @ matrix.T + noise))

@@ -1,0 +1,65 @@
+"""What the IMM's predictor and updater share: a state's modes as checked arrays and as states."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.state import GaussianState
+
+from ..functions.densities import Mixture
+from ..functions.errors import FusionError
+from ..types.angles import direction, make_vector, near, picked_angles
+from ..types.convert import Density, read_state
+from ..types.mixture import GaussianMixtureState
+from ..types.reading import common_angles, read_moments
+
+
+def read_modes(state: Any, name: str) -> Density:
+    """As ``read_state``, but a mixture keeps its mode probabilities through a stock filter."""
+    if isinstance(state, GaussianMixtureState):
+        return Density(*state.as_modes(), state.timestamp)
+    return read_state(state, name)
+
+
+class Place(NamedTuple):
+    """Where a mode's own coordinates sit in the full state."""
+
+    mapping: tuple[int, ...]
+    rows: Any
+    block: Any
+
+    @classmethod
+    def of(cls, mapping: tuple[int, ...]) -> "Place":
+        if mapping == tuple(range(len(mapping))):
+            return cls(mapping, slice(len(mapping)), (slice(len(mapping)),) * 2)
+        return cls(mapping, np.array(mapping), np.ix_(mapping, mapping))
+
+
+def mode_state(density: Density, mode: int, place: Place | None = None) -> GaussianState:
+    """One mode, or its own coordinates alone, as a state for a stock filter."""
+    mean, covar, angles = density.mixture.means[mode], density.mixture.covars[mode], density.angles
+    if place is not None:
+        mean, covar = mean[place.rows], covar[place.block]
+        angles = picked_angles(angles, place.mapping)
+    vector = make_vector(mean, angles)
+    return GaussianState(vector, covar.copy().view(CovarianceMatrix), density.timestamp)
+
+
+def gather(states: Sequence[Any], log_weights: np.ndarray) -> Density:
+    """What a stock filter made of each mode, as one density with angles on one turn."""
+    means, covars, found = zip(*(read_moments(s, f"mode {i}") for i, s in enumerate(states)))
+    angles, stacked = common_angles(found, "mode"), np.array(means)
+    if angles:
+        stacked = near(stacked, direction(stacked), angles)
+    return Density(Mixture(log_weights, stacked, np.array(covars)), angles, states[0].timestamp)
+
+
+def check_finite(mixture: Mixture, filter_name: str) -> None:
+    if not math.isfinite(mixture.means.sum() + mixture.covars.sum()):
+        finite = np.isfinite(mixture.means.sum(-1) + mixture.covars.sum((-1, -2)))
+        raise FusionError(
+            f"the {filter_name} gave NaN or infinity for mode {finite.argmin()}; check that "
+            "its model is defined at this state"
+        )

@@ -1,0 +1,117 @@
+"""An IMM predictor's properties, checked and made into arrays."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from stonesoup.predictor import Predictor
+
+from ..functions.checks import as_floats, checked_weights
+from ..functions.densities import Gaussian
+from ..functions.errors import FusionError
+from ..functions.imm import Gap, coordinate_groups
+from ..functions.linalg import Array
+from ..types.convert import read_checked
+from ..types.mapping import checked_mapping
+from .modes import Place
+
+
+class Setup(NamedTuple):
+    ndim: int
+    transition: Array
+    #: The mode probabilities for a plain Gaussian prior.
+    log_weights: Array
+    places: list[Place]
+    gaps: list[Gap]
+    padding: Gaussian | None
+
+
+def fingerprint(imm: Any) -> list:
+    """Something that differs once a property has been replaced, or its numbers changed."""
+    numbers = [imm.transition_matrix, imm.initial_probabilities, *(imm.mappings or ())]
+    if imm.padding is not None:
+        numbers += [imm.padding.mean, imm.padding.covar]
+    values = [each if each is None else np.asarray(each).tolist() for each in numbers]
+    return [*values, *imm.predictors, imm.transition_interval]
+
+
+def read_setup(imm: Any, ndim: int | None) -> Setup:
+    """For a full state of ``ndim`` dimensions; by default the least that holds every mode."""
+    if not isinstance(imm.predictors, Sequence) or not imm.predictors:
+        raise FusionError("predictors must be a list with a predictor for each mode")
+    for mode, predictor in enumerate(imm.predictors):
+        if not isinstance(predictor, Predictor):
+            raise FusionError(
+                f"mode {mode} is a {type(predictor).__name__}; give a predictor, such as "
+                "KalmanPredictor(model)"
+            )
+    unit = imm.transition_interval
+    if unit is not None and not (
+        isinstance(unit, datetime.timedelta) and unit.total_seconds() > 0
+    ):
+        raise FusionError(f"transition_interval is {unit!r}; give a positive timedelta")
+    count = len(imm.predictors)
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(checked_weights(imm.initial_probabilities, (count,), "mode"))
+    sizes = [predictor.transition_model.ndim for predictor in imm.predictors]
+    full, mappings = _mappings(
+        [None] * count if imm.mappings is None else imm.mappings, sizes, ndim
+    )
+    return Setup(
+        full,
+        _transition(imm.transition_matrix, count),
+        log_weights,
+        [Place.of(mapping) for mapping in mappings],
+        coordinate_groups(mappings, full),
+        _padding(imm.padding, ndim),
+    )
+
+
+def _transition(given: Any, count: int) -> Array:
+    matrix = as_floats(given, "transition_matrix")
+    if matrix.shape != (count, count) or not (matrix >= 0).all():
+        raise FusionError(
+            f"transition_matrix must be {count} by {count}, a row and a column for each mode, "
+            f"with no entry negative or NaN; it is {matrix.tolist()}"
+        )
+    sums = matrix.sum(1)
+    if np.abs(sums - 1).max() > 1e-6:
+        transposed = np.abs(matrix.sum(0) - 1).max() <= 1e-6
+        advice = "its columns do, so pass its transpose" if transposed else "rescale them"
+        raise FusionError(f"the rows of transition_matrix sum to {sums}, not to 1; {advice}")
+    return matrix / sums[:, None]
+
+
+def _mappings(
+    given: Sequence[Any], sizes: list[int], ndim: int | None
+) -> tuple[int, list[tuple[int, ...]]]:
+    if len(given) != len(sizes):
+        raise FusionError(
+            f"there are {len(given)} mappings for {len(sizes)} modes; give one for each, with "
+            "None for a mode that moves the full state"
+        )
+    names = [f"the mapping of mode {mode}" for mode in range(len(sizes))]
+    if ndim is None:
+        ndim = max(
+            size if mapping is None else max(checked_mapping(mapping, None, name)) + 1
+            for mapping, size, name in zip(given, sizes, names)
+        )
+    mappings = [checked_mapping(mapping, ndim, name) for mapping, name in zip(given, names)]
+    for mode, (mapping, size) in enumerate(zip(mappings, sizes)):
+        if len(mapping) != size:
+            raise FusionError(
+                f"mode {mode} has a model of {size} dimensions but is given {len(mapping)} "
+                f"coordinates of a state of {ndim}; check the prior, and use mappings to say "
+                "which coordinates each mode moves"
+            )
+    return ndim, mappings
+
+
+def _padding(given: Any, ndim: int | None) -> Gaussian | None:
+    if given is None:
+        return None
+    padding = read_checked(given, "padding").mixture
+    if ndim not in (None, padding.means.shape[-1]):
+        raise FusionError(f"padding must be a Gaussian on the full state, of {ndim} dimensions")
+    return padding.gaussian

@@ -1,0 +1,184 @@
+"""The one place where states become checked arrays, and arrays become states."""
+
+import datetime
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from stonesoup.types.array import CovarianceMatrix, StateVector
+from stonesoup.types.mixture import GaussianMixture
+from stonesoup.types.prediction import GaussianStatePrediction
+from stonesoup.types.state import GaussianState, State, StateMutableSequence
+from stonesoup.types.update import GaussianStateUpdate
+
+from ..functions.checks import check_dimensions, check_gaussians, is_sound
+from ..functions.densities import Gaussian, Mixture, select
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..functions.modes import origins
+from .angles import Angles, direction, make_vector, near
+from .mixture import (
+    GaussianMixtureState,
+    GaussianMixtureStatePrediction,
+    GaussianMixtureStateUpdate,
+)
+from .reading import common_angles, common_time, read_components, read_moments
+
+#: The Gaussian class and the mixture class of each kind of result.
+Kind = tuple[type, type[GaussianMixtureState]]
+STATE: Kind = (GaussianState, GaussianMixtureState)
+PREDICTION: Kind = (GaussianStatePrediction, GaussianMixtureStatePrediction)
+UPDATE: Kind = (GaussianStateUpdate, GaussianMixtureStateUpdate)
+
+_CERTAIN = np.zeros(1)
+_CERTAIN.flags.writeable = False
+_FLOAT = np.dtype(float)
+_PLAIN_TYPES = frozenset({GaussianState, GaussianStatePrediction, GaussianStateUpdate})
+
+
+class Density(NamedTuple):
+    """A state as arrays. They may be the state's own, so copy before changing or keeping them."""
+
+    mixture: Mixture
+    angles: Angles
+    timestamp: datetime.datetime | None
+
+
+def read_state(state: Any, name: str = "the state") -> Density:
+    """Read any state that has moments, or a track's newest. The values are not checked."""
+    # Stone Soup's isinstance checks are slow, so the usual types skip them.
+    if type(state) not in _PLAIN_TYPES:
+        if isinstance(state, GaussianMixtureState):
+            return Density(*state.as_arrays(), state.timestamp)
+        if isinstance(state, GaussianMixture):
+            item = f"{name}, component"
+            time = common_time([component.timestamp for component in state.components], item)
+            return Density(*read_components(state.components, None, item), time)
+        if isinstance(state, StateMutableSequence) and not isinstance(state, State):
+            if not state.states:
+                raise FusionError(f"{name} is a track with no states; leave it out")
+            return read_state(state.state, name)
+    mean, covar, angles = read_moments(state, name)
+    mixture = Mixture(_CERTAIN, mean[None], covar[None])
+    return Density(mixture, angles, getattr(state, "timestamp", None))
+
+
+def check_density(mixture: Mixture, name: str) -> Mixture:
+    """The mixture, freed of any drift from symmetry, if it is valid."""
+    covars = check_gaussians(
+        mixture.means,
+        mixture.covars,
+        lambda index: f"{name}, component {index[-1]}" if mixture.size > 1 else name,
+    )
+    return mixture if covars is mixture.covars else mixture._replace(covars=covars)
+
+
+def read_checked(state: Any, name: str) -> Density:
+    """:func:`read_state`, then :func:`check_density`."""
+    mixture, angles, timestamp = read_state(state, name)
+    return Density(check_density(mixture, name), angles, timestamp)
+
+
+def read_inputs(states: Iterable[Any]) -> list[Density]:
+    """Read and check states to be fused. All come back with the shared angles and time."""
+    try:
+        if hasattr(states, "state_vector"):
+            raise TypeError
+        states = list(states)
+    except TypeError:
+        raise FusionError(
+            f"the inputs are one {type(states).__name__}; give a list of states or tracks"
+        ) from None
+    if not states:
+        raise FusionError("there are no inputs; give at least one state")
+    mixtures, found, times = zip(*[read_state(s, f"input {i}") for i, s in enumerate(states)])
+    check_dimensions([mixture.means.shape[-1] for mixture in mixtures])
+    means = np.concatenate([mixture.means for mixture in mixtures])
+    if not is_sound(means, np.concatenate([mixture.covars for mixture in mixtures])):
+        mixtures = tuple(check_density(m, f"input {i}") for i, m in enumerate(mixtures))
+    time, angles = common_time(times, "input"), common_angles(found, "input")
+    return [Density(mixture, angles, time) for mixture in mixtures]
+
+
+def read_plain_pair(states: Any) -> tuple[Gaussian, Gaussian] | None:
+    """Two plain float Gaussians of one time that pass the quick test, in an order of their own.
+
+    For anything else this gives None, and :func:`read_inputs` accepts it or says what is wrong.
+    """
+    if type(states) not in (list, tuple) or len(states) != 2:
+        return None
+    a, b = states
+    if type(a) not in _PLAIN_TYPES or type(b) not in _PLAIN_TYPES or a.timestamp != b.timestamp:
+        return None
+    try:
+        means, covars = np.array((a.state_vector, b.state_vector)), np.array((a.covar, b.covar))
+        n = means.shape[1]
+    except (ValueError, IndexError):
+        return None
+    regular = n and means.shape == (2, n, 1) and covars.shape == (2, n, n)
+    if not (regular and means.dtype == covars.dtype == _FLOAT and is_sound(means, covars)):
+        return None
+    means = means.reshape(2, n)
+    first, second = Gaussian(means[0], covars[0]), Gaussian(means[1], covars[1])
+    keys = means.tolist()
+    if keys[0] == keys[1]:
+        keys = covars.tolist()
+    return (first, second) if keys[0] <= keys[1] else (second, first)
+
+
+def make_plain_state(gaussian: Gaussian, timestamp: datetime.datetime | None) -> GaussianState:
+    """A Gaussian state with no angles. It takes over the arrays."""
+    mean, covar = gaussian
+    return GaussianState(mean[:, None].view(StateVector), covar.view(CovarianceMatrix), timestamp)
+
+
+def aligned(mixtures: Sequence[Mixture], angles: Angles, weights: Array) -> Sequence[Mixture]:
+    """Move angles by whole turns, so that inputs either side of the wrap are close."""
+    if not angles:
+        return mixtures
+    centres = np.stack([mixture.mean for mixture in mixtures], -2)
+    turns = near(centres, direction(centres, weights)[..., None, :], angles) - centres
+    return [m._replace(means=m.means + turns[..., i, None, :]) for i, m in enumerate(mixtures)]
+
+
+def detached(mixture: Mixture) -> Mixture:
+    """A copy without labels, which shares no mean or covariance with a state."""
+    return Mixture(mixture.log_weights, mixture.means.copy(), mixture.covars.copy())
+
+
+def digest(mixture: Mixture) -> str:
+    """A key by which a fused state recognises one of its inputs, without holding on to it."""
+    content = mixture.means.tobytes() + mixture.covars.tobytes()
+    return hashlib.blake2b(content, digest_size=8).hexdigest()
+
+
+def origins_by_digest(fused: Mixture, inputs: Sequence[Mixture]) -> dict[str, Array] | None:
+    """The ``origins`` property of the state fused from these labelled inputs."""
+    if fused.labels is None:
+        return None
+    shares = origins(fused, [mixture.size for mixture in inputs])
+    return {digest(m): share for m, share in zip(inputs, shares) if m.size > 1} or None
+
+
+def origin_of(fused: Any, mixture: Mixture) -> Array | None:
+    """What each of a fused state's components owes to this input's, if the state knows it."""
+    return (getattr(fused, "origins", None) or {}).get(digest(mixture))
+
+
+def without_weightless(mixture: Mixture) -> Mixture:
+    """One mixture, less its components of weight zero."""
+    if mixture.size == 1 or mixture.log_weights.min() > -np.inf:
+        return mixture
+    return select(mixture, mixture.log_weights > -np.inf)
+
+
+def make_state(
+    density: Density, kind: Kind = STATE, origins: dict[str, Array] | None = None, **kwargs: Any
+) -> GaussianState:
+    """A Gaussian state for one component, or else a mixture state. It takes over the arrays."""
+    mixture, angles, timestamp = density
+    if mixture.size > 1:
+        return kind[1].from_arrays(mixture, angles, timestamp=timestamp, origins=origins, **kwargs)
+    vector, covar = make_vector(mixture.means[0], angles), mixture.covars[0].view(CovarianceMatrix)
+    return kind[0](vector, covar, timestamp=timestamp, **kwargs)

@@ -1,0 +1,94 @@
+"""Reading single Gaussians, and lists of them, from Stone Soup states."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..functions.checks import as_floats, check_dimensions, checked_weights
+from ..functions.densities import Mixture
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from .angles import Angles, direction, near, read_vector
+
+
+def read_moments(state: Any, name: str) -> tuple[Array, Array, Angles]:
+    """Mean (n,), covariance (n, n) and angle types. The arrays may be the state's own."""
+    try:
+        vector, covar = state.mean, state.covar
+    except (AttributeError, TypeError, np.linalg.LinAlgError) as error:
+        raise FusionError(
+            f"{name} is a {type(state).__name__} with no mean and covariance ({error}); give a "
+            "Gaussian, mixture, particle or ensemble state"
+        ) from None
+    mean, angles = read_vector(vector, f"the mean of {name}")
+    # A point-mass state's covariance is a method.
+    covar = np.asarray(covar() if callable(covar) else covar)
+    if covar.dtype != float:
+        covar = as_floats(covar, f"the covariance of {name}")
+    if not mean.size or covar.shape != (mean.size, mean.size):
+        raise FusionError(
+            f"{name} has a mean of {mean.size} entries and a covariance of shape {covar.shape}; "
+            "the covariance must be square, with a row for each entry"
+        )
+    return mean, covar, angles
+
+
+def read_components(
+    components: Sequence[Any], weights: ArrayLike | None, item: str = "component"
+) -> tuple[Mixture, Angles]:
+    """A mixture with normalised weights, and angles brought together across the wrap."""
+    if not components:
+        raise FusionError(f"there is no {item}; a mixture needs at least one")
+    means, covars, found = zip(*(read_moments(c, f"{item} {i}") for i, c in enumerate(components)))
+    check_dimensions([len(mean) for mean in means], item)
+    if weights is None and any(hasattr(component, "weight") for component in components):
+        weights = _relative([getattr(component, "weight", np.nan) for component in components])
+    weights = checked_weights(weights, (len(components),), item, least=0.0)
+    angles = common_angles(found, item)
+    stacked = np.array(means)
+    if angles and np.isfinite(stacked).all():
+        stacked = near(stacked, direction(stacked, weights), angles)
+    with np.errstate(divide="ignore"):
+        return Mixture(np.log(weights), stacked, np.array(covars)), angles
+
+
+def _relative(weights: list[Any]) -> Any:
+    """Divide ``Probability`` weights by the largest in logs, where floats would underflow."""
+    if all(hasattr(weight, "log_value") for weight in weights):
+        logs = np.array([weight.log_value for weight in weights], float)
+        if np.isfinite(logs.max()):
+            return np.exp(logs - logs.max())
+    return weights
+
+
+def common_angles(found: Sequence[Angles], item: str) -> Angles:
+    """A coordinate that any state marks as an angle is one."""
+    angles: Angles = {}
+    for i, own in enumerate(found):
+        for index, angle_type in own.items():
+            other = angles.setdefault(index, angle_type)
+            if issubclass(angle_type, other):
+                angles[index] = angle_type
+            elif not issubclass(other, angle_type):
+                raise FusionError(
+                    f"coordinate {index} is a {angle_type.__name__} in {item} {i} but a "
+                    f"{other.__name__} in another; map them into one state space first"
+                )
+    return angles
+
+
+def common_time(times: Sequence[datetime.datetime | None], item: str) -> datetime.datetime | None:
+    """The one time that the states share. A state with no timestamp fits any."""
+    shared = None
+    for i, time in enumerate(times):
+        if shared is None:
+            shared = time
+        elif time is not None and time != shared:
+            raise FusionError(
+                f"{item} {i} has timestamp {time} but {item} {times.index(shared)} has {shared}; "
+                "predict them to a common time first"
+            )
+    return shared
