@@ -1,5 +1,7 @@
 """Monte Carlo studies: their statistics, their workers and their results."""
 
+from datetime import timedelta
+
 import joblib
 import numpy as np
 import pytest
@@ -95,6 +97,14 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
     assert study(runs=260, seed=1)["hmd"]["nees"] != results["hmd"]["nees"]
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_a_study_runs_on_each_of_joblibs_own_backends(backend):
+    methods = {"hmd": HarmonicMeanFuser(), "ekf": Centralised()}
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        results = study(methods=methods)
+    assert results == study(methods=methods)
+
+
 def test_a_study_runs_on_dask():
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -151,6 +161,10 @@ class Broken(Fuser):
         (lambda: Scenario1(sensors=[(0, 0, 0)]), "sensors"),
         (lambda: Scenario1(steps=4), "at least 12"),
         (lambda: Scenario2(period=0), "period"),
+        (lambda: Scenario2(fusion_interval=0), "fusion_interval.*above 0"),
+        (lambda: Scenario2(fusion_interval=2.5), "whole number of seconds"),
+        (lambda: Scenario2(fusion_interval=timedelta(seconds=4)), "fusion_interval"),
+        (lambda: Scenario2(steps=3, fusion_interval=4), "at least 4"),
         (lambda: Scenario2(transition_matrix=[[0.8, 0.8], [0.2, 0.2]]), "transpose"),
     ],
 )

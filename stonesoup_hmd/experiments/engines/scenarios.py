@@ -46,11 +46,14 @@ class Scenario(abc.ABC):
     #: The length of a local tracker's state.
     ndim: ClassVar[int] = 6
     interval: ClassVar[datetime.timedelta]
-    #: The steps between fusions.
-    stride: ClassVar[int]
     feedback: ClassVar[bool]
     #: The fusions that summaries leave out as a transient.
     settling: ClassVar[int]
+
+    @property
+    @abc.abstractmethod
+    def stride(self) -> int:
+        """The steps between fusions."""
 
     @abc.abstractmethod
     def true_states(self, seed: int) -> Array:
@@ -213,24 +216,34 @@ class Scenario2(Scenario):
     cv_noise: float = 0.01
     #: The two sensors' positions, in metres.
     sensors: tuple[tuple[float, ...], ...] = ((0, 0), (600, 0))
-    #: The number of fusions.
+    #: The number of measurements by each sensor.
     steps: int = 300
+    #: The time between fusions, and so between feedbacks, in whole seconds.
+    fusion_interval: float = 1
 
     axes = 2
     interval = datetime.timedelta(seconds=1)
-    stride = 1
     feedback = True
     settling = 0
     _bearing_errors: ClassVar[Array] = np.radians([1.5, 2])
 
     def __post_init__(self) -> None:
         self._settle("amplitude")
-        for name in ("period", "range_guess", "cv_noise"):
+        for name in ("period", "range_guess", "cv_noise", "fusion_interval"):
             self._settle(name, positive=True)
+        if self.fusion_interval % self.interval.total_seconds():
+            raise FusionError(
+                f"fusion_interval is {self.fusion_interval}, but the sensors measure once a "
+                "second; give a whole number of seconds"
+            )
         self._settle("transition_matrix", (2, 2))
         self._settle("sensors", (2, 2))
         self._check_steps()
         self.local_predictor(None)
+
+    @property
+    def stride(self) -> int:
+        return round(self.fusion_interval / self.interval.total_seconds())
 
     def true_states(self, seed: int) -> Array:
         time = np.arange(self.steps + 1) * self.interval.total_seconds()

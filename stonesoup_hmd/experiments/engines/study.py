@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 from ...functions.checks import check_choice, check_count
@@ -97,7 +98,9 @@ def run_studies(
     distinct = {task: None for own in wanted.values() for tasks in own.values() for task in tasks}
     # Tasks on the same runs follow each other, so that a worker reuses its simulation.
     order = sorted(distinct, key=lambda task: (repr(task[1]), task[-1].start, task[-1].stop))
-    results = Parallel(jobs, return_as="generator")(delayed(_run_task)(*task) for task in order)
+    # Some backends, such as multiprocessing, can give their results only at the end.
+    form = "generator" if get_active_backend()[0].supports_return_generator else "list"
+    results = Parallel(jobs, return_as=form)(delayed(_run_task)(*task) for task in order)
     done = {}
     total = sum(len(task[-1]) for task in order)
     with tqdm(desc=progress, total=total, unit="run", disable=progress is None) as bar:
