@@ -6,20 +6,35 @@ import numpy as np
 from stonesoup.models.base import LinearModel
 from stonesoup.models.control.linear import LinearControlModel
 from stonesoup.predictor import Predictor
+from stonesoup.predictor.information import InformationKalmanPredictor
 from stonesoup.predictor.kalman import (
+    CubatureKalmanPredictor,
     ExtendedKalmanPredictor,
     KalmanPredictor,
+    SqrtKalmanPredictor,
     UnscentedKalmanPredictor,
 )
 
 from ..functions.densities import Gaussian
 from ..functions.linalg import Array, symmetric
 
+#: Given a linear model, each of these makes the Kalman prediction, in one form or another.
+_KALMAN_TYPES = frozenset(
+    {
+        KalmanPredictor,
+        ExtendedKalmanPredictor,
+        UnscentedKalmanPredictor,
+        CubatureKalmanPredictor,
+        SqrtKalmanPredictor,
+        InformationKalmanPredictor,
+    }
+)
+
 
 def is_linear(predictor: Predictor) -> bool:
     """Whether the predictor does no more than apply its model's matrices."""
     return (
-        type(predictor) in (KalmanPredictor, ExtendedKalmanPredictor, UnscentedKalmanPredictor)
+        type(predictor) in _KALMAN_TYPES
         and type(predictor.transition_model).function is LinearModel.function
         and type(predictor.control_model) is LinearControlModel
         and not np.count_nonzero(predictor.control_model.control_noise)
@@ -29,6 +44,7 @@ def is_linear(predictor: Predictor) -> bool:
 def predict_linear(
     predictor: Predictor, means: Array, covars: Array, interval: datetime.timedelta
 ) -> Gaussian:
+    """``F x`` and ``F P Fᵀ + Q`` for means (..., n) and covariances (..., n, n)."""
     model = predictor.transition_model
     matrix = np.asarray(model.matrix(time_interval=interval), float)
     noise = np.asarray(model.covar(time_interval=interval), float)

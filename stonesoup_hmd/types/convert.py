@@ -23,7 +23,7 @@ from .mixture import (
     GaussianMixtureStatePrediction,
     GaussianMixtureStateUpdate,
 )
-from .reading import common_angles, common_time, read_components, read_moments
+from .reading import common_angles, common_time, in_utc, read_components, read_moments
 
 #: The Gaussian class and the mixture class of each kind of result.
 Kind = tuple[type, type[GaussianMixtureState]]
@@ -109,7 +109,9 @@ def read_plain_pair(states: Any) -> tuple[Gaussian, Gaussian] | None:
     if type(states) not in (list, tuple) or len(states) != 2:
         return None
     a, b = states
-    if type(a) not in _PLAIN_TYPES or type(b) not in _PLAIN_TYPES or a.timestamp != b.timestamp:
+    if type(a) not in _PLAIN_TYPES or type(b) not in _PLAIN_TYPES:
+        return None
+    if a.timestamp is not b.timestamp and in_utc(a.timestamp) != in_utc(b.timestamp):
         return None
     try:
         means, covars = np.array((a.state_vector, b.state_vector)), np.array((a.covar, b.covar))

@@ -28,6 +28,9 @@ def read_moments(state: Any, name: str) -> tuple[Array, Array, Angles]:
     covar = np.asarray(covar() if callable(covar) else covar)
     if covar.dtype != float:
         covar = as_floats(covar, f"the covariance of {name}")
+    if not covar.ndim:
+        # NumPy gives the covariance of one-dimensional samples as a scalar.
+        covar = covar.reshape(1, 1)
     if not mean.size or covar.shape != (mean.size, mean.size):
         raise FusionError(
             f"{name} has a mean of {mean.size} entries and a covariance of shape {covar.shape}; "
@@ -80,15 +83,38 @@ def common_angles(found: Sequence[Angles], item: str) -> Angles:
     return angles
 
 
+def in_utc(time: Any) -> Any:
+    """A time that has a zone, in UTC; any other as it is.
+
+    Python compares and subtracts two times of one zone by the wall clock, which repeats an hour
+    when summer time ends.
+    """
+    if getattr(time, "tzinfo", None) is None or time.utcoffset() is None:
+        return time
+    return time.astimezone(datetime.timezone.utc)
+
+
+def check_zones(first: Any, second: Any, first_name: str, second_name: str) -> None:
+    """Refuse two times of which only one has a time zone, since they cannot be compared."""
+    has_zone = [getattr(time, "tzinfo", None) is not None for time in (first, second)]
+    if has_zone[0] != has_zone[1]:
+        aware, naive = (first_name, second_name) if has_zone[0] else (second_name, first_name)
+        raise FusionError(
+            f"the timestamp of {aware} has a time zone but that of {naive} has none; give "
+            "both a time zone, or neither"
+        )
+
+
 def common_time(times: Sequence[datetime.datetime | None], item: str) -> datetime.datetime | None:
-    """The one time that the states share. A state with no timestamp fits any."""
-    shared = None
+    """The one instant that the states share. A state with no timestamp fits any."""
+    shared, first = None, 0
     for i, time in enumerate(times):
         if shared is None:
-            shared = time
-        elif time is not None and time != shared:
+            shared, first = time, i
+        elif time is not None and time is not shared and in_utc(time) != in_utc(shared):
+            check_zones(time, shared, f"{item} {i}", f"{item} {first}")
             raise FusionError(
-                f"{item} {i} has timestamp {time} but {item} {times.index(shared)} has {shared}; "
+                f"{item} {i} has timestamp {time} but {item} {first} has {shared}; "
                 "predict them to a common time first"
             )
     return shared

@@ -1,0 +1,130 @@
+"""The stock forms of a Gaussian (plain, square-root and information), and who needs which."""
+
+from typing import Any
+
+import numpy as np
+from stonesoup.predictor import Predictor
+from stonesoup.predictor.information import InformationKalmanPredictor
+from stonesoup.predictor.kalman import SqrtKalmanPredictor
+from stonesoup.types.array import CovarianceMatrix, PrecisionMatrix
+from stonesoup.types.state import GaussianState, InformationState, SqrtGaussianState, State
+from stonesoup.updater import Updater
+from stonesoup.updater.information import InformationKalmanUpdater
+from stonesoup.updater.kalman import SqrtKalmanUpdater
+from stonesoup.updater.wrapper import DetectionAndTrackSwitchingUpdater
+
+from ..functions.densities import Gaussian
+from ..functions.errors import FusionError
+from ..functions.linalg import gram, is_definite, square_root, whiten
+from .angles import Angles, make_vector
+from .reading import read_moments
+
+_FORMS = (GaussianState, SqrtGaussianState, InformationState)
+_FORM_NEEDED = {
+    SqrtKalmanPredictor: SqrtGaussianState,
+    SqrtKalmanUpdater: SqrtGaussianState,
+    InformationKalmanPredictor: InformationState,
+    InformationKalmanUpdater: InformationState,
+}
+#: Why the filters of a module of ``stonesoup.predictor`` or ``stonesoup.updater`` cannot work on
+#: a lone Gaussian. Several of them subclass the Kalman classes, so their bases do not tell.
+_UNFIT_MODULES = {
+    "alphabeta": "keeps no covariance",
+    "asd": "works on accumulated state densities",
+    "categorical": "works on categories",
+    "composite": "works on composite states",
+    "ensemble": "works on ensembles",
+    "iterated": "needs the state that each prediction was made from",
+    "kernel": "works on kernel particles",
+    "particle": "works on particles",
+    "pointmass": "works on a grid of point masses",
+    "probability": "takes all of a scan's hypotheses at once",
+}
+
+
+def form_of(state: Any) -> type | None:
+    """Which of the three forms a state has, or None if it is not one Gaussian.
+
+    Stone Soup registers mixtures as virtual Gaussians, so ``isinstance`` would not tell.
+    """
+    return next((cls for cls in type(state).__mro__ if cls in _FORMS), None)
+
+
+def form_properties(form: type | None, gaussian: Gaussian, angles: Angles) -> dict[str, Any]:
+    """The property values that give a state of this form the Gaussian's mean and covariance."""
+    mean, covar = gaussian
+    if form is InformationState:
+        white = whiten(covar, np.eye(len(mean)))
+        if white.singular and not is_definite(covar):
+            raise FusionError(
+                "a singular covariance has no information form; give every coordinate some "
+                "variance, or use a plain Kalman filter"
+            )
+        precision = np.linalg.inv(covar) if white.singular else gram(white.rows, white.rows)
+        vector = make_vector(precision @ mean, {})
+        return {"state_vector": vector, "precision": PrecisionMatrix(precision)}
+    vector = make_vector(mean, angles)
+    if form is SqrtGaussianState:
+        root = np.linalg.cholesky(covar) if is_definite(covar) else square_root(covar)
+        return {"state_vector": vector, "sqrt_covar": root}
+    return {"state_vector": vector, "covar": CovarianceMatrix(covar.copy())}
+
+
+def in_form_for(component: Any, state: GaussianState) -> State:
+    """A plain Gaussian state in the form that a stock predictor or updater needs.
+
+    Parameters
+    ----------
+    component : :class:`~.Predictor` or :class:`~.Updater`
+        The filter that will be given the state.
+    state : :class:`~.GaussianState`
+        The state to convert.
+
+    Returns
+    -------
+    :class:`~.State`
+        A square-root or information state with the same mean, covariance and time, or ``state``
+        itself for a filter that takes the plain form.
+    """
+    bases = type(component).__mro__
+    if DetectionAndTrackSwitchingUpdater in bases:
+        return in_form_for(component.detection_updater, state)
+    form = next((_FORM_NEEDED[cls] for cls in bases if cls in _FORM_NEEDED), None)
+    if form is None:
+        return state
+    mean, covar, angles = read_moments(state, "the state")
+    return form(**form_properties(form, Gaussian(mean, covar), angles), timestamp=state.timestamp)
+
+
+def check_gaussian_filter(component: Any, role: str) -> None:
+    """Refuse a predictor or updater that cannot work on a Gaussian in any of its forms.
+
+    Parameters
+    ----------
+    component : :class:`~.Predictor` or :class:`~.Updater`
+        A class of the user's own passes, unless it derives from a stock one that does not.
+    role : str
+        What it was given as, to begin the message: ``"the centre's predictor"``.
+
+    Raises
+    ------
+    FusionError
+        If it is a particle, ensemble, point mass or other such filter, or no filter at all.
+    """
+    name = type(component).__name__
+    if not isinstance(component, Predictor | Updater):
+        raise FusionError(
+            f"{role} is a {name}; give a predictor or an updater, such as KalmanPredictor(model)"
+        )
+    if isinstance(component, DetectionAndTrackSwitchingUpdater):
+        check_gaussian_filter(component.detection_updater, f"the detection_updater of {role}")
+        check_gaussian_filter(component.track_updater, f"the track_updater of {role}")
+    kind = "Predictor" if isinstance(component, Predictor) else "Updater"
+    for cls in type(component).__mro__:
+        package, _, module = cls.__module__.rpartition(".")
+        if package == f"stonesoup.{kind.lower()}" and module in _UNFIT_MODULES:
+            raise FusionError(
+                f"{role} is a {name}, which {_UNFIT_MODULES[module]}, but here it would be given "
+                f"one Gaussian; use Kalman{kind}, or ExtendedKalman{kind} or "
+                f"UnscentedKalman{kind} for a nonlinear model"
+            )
