@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from ..functions.errors import FusionError
-from . import studies
+from . import scenes, studies
 
 __all__ = ["main"]
 
@@ -18,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     commands = parser.add_subparsers(dest="command", required=True)
     studies.add_commands(commands)
+    scenes.add_commands(commands)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A narrow encoding must not turn a table's last symbol into a crash.

@@ -1,0 +1,97 @@
+"""The ``scenes`` command, which scores the fusion centre on simulated scenes."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ..experiments.engines.study import check_execution
+from ..experiments.results import check_folder
+from ..experiments.scenes import FAMILIES, SCENES, Harbour
+from ..experiments.scenes.report import harbour_table, scene_figure, scene_tables, score_scenes
+from ..experiments.tables import Table
+from ..functions.checks import check_choice, check_count
+from ..functions.errors import FusionError
+
+_TABLES, _FIGURE, _HARBOUR_TABLE = "scenes.rst", "scenes.png", "harbour.rst"
+#: The flags that only the harbour takes.
+_HARBOUR_FLAGS = "start", "duration", "rotation"
+
+
+def add_commands(commands: Any) -> None:
+    """Add ``scenes`` to the program's subcommands."""
+    purpose = "score the fusion centre beside the best single source and an oracle"
+    parser = commands.add_parser("scenes", help=purpose, description=f"{purpose.capitalize()}.")
+    parser.set_defaults(run=_run)
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="scenes or families of them (default: all)")
+    add("--list", action="store_true", help="list the families and their scenes, and stop")
+    add("--seeds", type=int, default=3, metavar="N", help="runs of each scene (default: 3)")
+    add("--seed", type=int, default=0, metavar="S", help="the first seed (default: 0)")
+    add("--jobs", type=int, default=-1, metavar="J", help="workers (default: one a core)")
+    add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
+    add = parser.add_argument_group("the harbour, run once in place of the scenes").add_argument
+    add(
+        "--harbour",
+        type=Path,
+        metavar="AIS_FILE",
+        help="docs/demos/SolentAIS_20160112_130211.csv from Stone Soup's repository",
+    )
+    add("--start", type=float, metavar="S", help="seconds into the file (default: 300)")
+    add("--duration", type=float, metavar="S", help="seconds, over 360 (default: 780)")
+    add("--rotation", type=float, metavar="DEG", help="the radar's bias (default: 0)")
+
+
+def _centre_settings(arguments: argparse.Namespace, reference: str | None) -> dict[str, Any]:
+    """What the flags ask of the centre, in a scene whose trusted source is ``reference``."""
+    return {}
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    if arguments.list:
+        for family, names in FAMILIES.items():
+            print(family, *(f"  {name:<22}{SCENES[name].title}" for name in names), sep="\n")
+        return
+    check_count("--seeds", arguments.seeds)
+    check_execution(arguments.seed, arguments.jobs)
+    given = {n: value for n in _HARBOUR_FLAGS if (value := getattr(arguments, n)) is not None}
+    if arguments.harbour is None:
+        if given:
+            raise FusionError(f"--{next(iter(given))} is for the harbour; give --harbour too")
+        _run_scenes(arguments)
+    elif arguments.names:
+        raise FusionError("give either the names of scenes or --harbour, not both")
+    else:
+        _run_harbour(arguments, given)
+
+
+def _run_scenes(arguments: argparse.Namespace) -> None:
+    for name in arguments.names:
+        check_choice("the scene", name, [*FAMILIES, *SCENES])
+    names = [each for name in arguments.names or SCENES for each in FAMILIES.get(name, [name])]
+    scenes = [SCENES[name] for name in dict.fromkeys(names)]
+    check_folder(arguments.out)
+    seeds = range(arguments.seed, arguments.seed + arguments.seeds)
+    outcomes, warned = score_scenes(
+        scenes, seeds, lambda scene: _centre_settings(arguments, scene.reference), arguments.jobs
+    )
+    _show(list(scene_tables(scenes, outcomes, len(seeds)).values()), arguments.out / _TABLES)
+    scene_figure(scenes, outcomes).savefig(arguments.out / _FIGURE, dpi=90)
+    for scene, texts in zip(scenes, warned):
+        if texts:
+            print(f"{scene.title}: {len(texts)} warnings in all. The first: {texts[0]}\n")
+    print(f"Wrote {_TABLES} and {_FIGURE} to {arguments.out}")
+
+
+def _run_harbour(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
+    harbour = Harbour(arguments.harbour, seed=arguments.seed, **given)
+    check_folder(arguments.out)
+    scores = harbour.score(harbour.centre(**_centre_settings(arguments, "ais")))
+    title = ", ".join(["The harbour", *(f"{name} {value:g}" for name, value in given.items())])
+    _show([harbour_table(title, scores)], arguments.out / _HARBOUR_TABLE)
+    print(f"Wrote {_HARBOUR_TABLE} to {arguments.out}")
+
+
+def _show(tables: list[Table], path: Path) -> None:
+    for table in tables:
+        print(f"{table.title}\n\n{table.as_text()}\n")
+    path.write_text("\n\n".join(table.as_directive() for table in tables) + "\n", encoding="utf-8")

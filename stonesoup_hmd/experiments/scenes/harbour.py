@@ -1,0 +1,251 @@
+"""A harbour: recorded AIS messages from the Solent, beside a radar simulated from them."""
+
+import csv
+import datetime
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymap3d import geodetic2enu
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+
+from ...functions.errors import FusionError
+from ...functions.linalg import Array, transpose
+from ...tracker import FusionCentre
+from ..engines.study import check_execution
+from .estimates import Outputs, newest
+from .motion import as_states, constant_velocity, turned
+from .reports import kalman_reports, stock_state, with_fault
+from .sensors import Fault, Scans
+
+#: Latitude and longitude in degrees, and altitude in metres: the centre's origin, and the radar.
+ORIGIN = 50.78, -1.11, 0.0
+#: Vessels are kept within this many metres of the origin.
+_REACH = 6000.0
+_PROCESS_NOISE = 0.1
+_SCAN_INTERVAL, _RANGE_NOISE, _BEARING_NOISE, _DETECTION_PROBABILITY = 3.0, 10.0, 0.3, 0.9
+#: The variances of an AIS position and velocity.
+_POSITION_VARIANCE, _VELOCITY_VARIANCE = 25.0, 0.1
+#: The deviation, in m/s on each axis, of a vessel's velocity when nothing is known of it.
+_ANY_SPEED = 5.0
+#: AIS sends these for "not available".
+_NO_COURSE, _NO_KNOTS = 360.0, 102.3
+_KNOT = 1852 / 3600
+_NUMBERS = "Latitude_degrees", "Longitude_degrees", "COG_degrees", "SOG_knots"
+
+
+class Message(NamedTuple):
+    """The arguments of one call of :meth:`~stonesoup_hmd.FusionCentre.receive`."""
+
+    source: str
+    time: datetime.datetime
+    tracks: list[Track]
+
+
+class HarbourScores(NamedTuple):
+    """Taken once for each radar scan. A *vessel* is one that the scan has a track of."""
+
+    #: Of the fused tracks with both a radar and an AIS member, the share where they differ.
+    wrong_pairs: float
+    #: The share of vessels whose radar track is fused with an AIS track, rightly or not.
+    paired: float
+    #: The number of all fused tracks, over the number of vessels.
+    tracks_per_vessel: float
+    #: The mean number of different fused ids that a vessel's radar track has been under.
+    ids_per_vessel: float
+
+
+def _read(path: Path) -> tuple[list[datetime.datetime], Array, Array]:
+    """The messages' times, their MMSIs as text, and their other columns, in time order."""
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        reader = csv.DictReader(file)
+        try:
+            rows = [
+                (
+                    datetime.datetime.fromisoformat(row["Time"]),
+                    row["MMSI"],
+                    [float(row[name]) for name in _NUMBERS],
+                )
+                for row in reader
+            ]
+        except (KeyError, TypeError, ValueError, csv.Error) as error:
+            raise FusionError(
+                f"line {reader.line_num} of {path} cannot be read ({error}); the harbour needs "
+                f"the columns Time, MMSI, {', '.join(_NUMBERS)}"
+            ) from None
+    if not rows:
+        raise FusionError(f"{path} holds no messages")
+    times, mmsis, numbers = zip(*sorted(rows, key=lambda row: row[0]))
+    return list(times), np.array(mmsis), np.array(numbers)
+
+
+def _east_north(latitudes: Array, longitudes: Array) -> Array:
+    return np.stack(geodetic2enu(latitudes, longitudes, np.zeros_like(latitudes), *ORIGIN)[:2], -1)
+
+
+def _ais_states(numbers: Array, geodetic: bool) -> tuple[Array, Array]:
+    """Each message's mean and variances, both of shape (N, 4)."""
+    latitudes, longitudes, courses, knots = numbers.T
+    no_speed, no_course = knots >= _NO_KNOTS, courses >= _NO_COURSE
+    speeds, courses = _KNOT * knots, np.radians(courses)
+    velocities = speeds[:, None] * np.stack([np.sin(courses), np.cos(courses)], -1)
+    velocities[no_speed | no_course] = 0
+    doubts = np.select([no_speed, no_course], [_ANY_SPEED**2, speeds**2 / 2], 0.0)
+    positions, metres = _east_north(latitudes, longitudes), np.ones(2)
+    if geodetic:
+        step = 1e-5
+        moved = (
+            _east_north(latitudes, longitudes + step),
+            _east_north(latitudes + step, longitudes),
+        )
+        metres = np.linalg.norm(np.array(moved) - positions, axis=-1).T / step
+        positions = np.stack([longitudes, latitudes], -1)
+    variances = as_states(_POSITION_VARIANCE / metres**2, _VELOCITY_VARIANCE + doubts[:, None])
+    return as_states(positions, velocities), variances
+
+
+def _radar_scans(seconds: Array, paths: Array, rng: np.random.Generator) -> Scans:
+    """Scans of paths (K, vessels, 2), which are NaN where a vessel's place is unknown."""
+    present = np.linalg.norm(paths, axis=-1) <= _REACH
+    x, y = np.moveaxis(np.nan_to_num(paths), -1, 0)
+    ranges = np.hypot(x, y) + rng.normal(0, _RANGE_NOISE, x.shape)
+    turns = turned(np.arctan2(y, x) + rng.normal(0, np.radians(_BEARING_NOISE), x.shape))
+    deviations = np.broadcast_arrays(_RANGE_NOISE, ranges * np.radians(_BEARING_NOISE))
+    roots = turns * np.stack(deviations, -1)[..., None, :]
+    detected = present & (rng.random(x.shape) < _DETECTION_PROBABILITY)
+    positions, covars = ranges[..., None] * turns[..., 0], roots @ transpose(roots)
+    return Scans(seconds, np.arange(x.shape[1]), present, detected, positions, covars)
+
+
+class Harbour:
+    """The vessels within 6 km of :data:`ORIGIN`, as the sources ``'ais'`` and ``'radar'``.
+
+    Each AIS message is one track, with its MMSI as its id and in ``metadata['mmsi']``. The truth
+    is each vessel's AIS path, interpolated from its first message in the file to its last. The
+    radar scans that every 3 s, with errors of 10 m and 0.3 degrees and a detection probability of
+    0.9. It has a Kalman filter for each vessel, under an id that says nothing of the MMSI.
+
+    Parameters
+    ----------
+    path : str or Path
+        ``docs/demos/SolentAIS_20160112_130211.csv`` from Stone Soup's repository.
+    start, duration : float
+        The stretch to use, in seconds from the file's first message.
+    rotation : float
+        The radar's bias, in degrees anticlockwise.
+    geodetic : bool
+        Whether an AIS state is (longitude, v_east, latitude, v_north), in degrees and m/s. By
+        default it is (x, vx, y, vy) like the radar's, east and north of the origin.
+    seed : int
+        For the radar's noise and ids.
+
+    Attributes
+    ----------
+    messages : list of Message
+        Every report of both sources, in time order, ready to be pushed.
+    predictor : :class:`~.KalmanPredictor`
+        For the centre.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        start: float = 300.0,
+        duration: float = 780.0,
+        rotation: float = 0.0,
+        geodetic: bool = False,
+        seed: int = 0,
+    ) -> None:
+        check_execution(seed, None)
+        times, mmsis, numbers = _read(Path(path))
+        seconds = np.array([(time - times[0]).total_seconds() for time in times])
+        if not 0 <= start < start + duration <= seconds[-1]:
+            raise FusionError(
+                f"{path} covers 0 to {seconds[-1]:g} s, not {start:g} to {start + duration:g} s"
+            )
+        self.geodetic, self._zero = geodetic, times[0] + datetime.timedelta(seconds=start)
+        self.predictor = KalmanPredictor(constant_velocity(_PROCESS_NOISE, 2))
+        seconds -= start
+        places = _east_north(*numbers.T[:2])
+        near = np.linalg.norm(places, axis=-1) <= _REACH
+        if not near.any():
+            raise FusionError(f"{path} has no message within 6 km of {ORIGIN[:2]}")
+        self._mmsis = np.unique(mmsis[near]).tolist()
+        scan_times = np.arange(0, duration, _SCAN_INTERVAL)
+        paths = [
+            [np.interp(scan_times, seconds[own], axis, np.nan, np.nan) for axis in places[own].T]
+            for own in (mmsis == mmsi for mmsi in self._mmsis)
+        ]
+        rng = np.random.default_rng(seed)
+        scans = _radar_scans(scan_times, np.transpose(paths, (2, 0, 1)), rng)
+        sound = kalman_reports(scans, _PROCESS_NOISE, _ANY_SPEED, rng)
+        self._radar = with_fault(sound, Fault(rotation=rotation, site=(0, 0)))
+        self.messages = list(self._radar_messages())
+        used = np.flatnonzero(near & (seconds >= 0) & (seconds < duration))
+        for row, mean, variances in zip(used, *_ais_states(numbers[used], geodetic)):
+            state, mmsi = GaussianState(mean, np.diag(variances), times[row]), str(mmsis[row])
+            track = Track([state], id=mmsi, init_metadata={"mmsi": mmsi})
+            self.messages.append(Message("ais", times[row], [track]))
+        self.messages.sort(key=lambda message: message.time)
+
+    def _radar_messages(self) -> Iterator[Message]:
+        for report in self._radar:
+            time = self._zero + datetime.timedelta(seconds=report.seconds)
+            tracks = [
+                Track([stock_state(report, row, time)], id=str(number))
+                for row, number in enumerate(report.ids)
+            ]
+            yield Message("radar", time, tracks)
+
+    def sources(self) -> dict[str, list[tuple[datetime.datetime, list[Track]]]]:
+        """The messages by source, for a centre to pull."""
+        return {
+            name: [(time, tracks) for source, time, tracks in self.messages if source == name]
+            for name in ("ais", "radar")
+        }
+
+    def centre(self, **settings: Any) -> FusionCentre:
+        """A centre on both sources, told that AIS is incremental. ``settings`` go to it."""
+        if self.geodetic and not settings.keys() & {"frames", "sources"}:
+            raise FusionError("AIS is in longitude and latitude, so give its frame in frames")
+        own = {"predictor": self.predictor, "sources": self.sources(), "incremental": ["ais"]}
+        return FusionCentre(**(own | settings))
+
+    def score(self, outputs: Outputs, settle: float = 360.0) -> HarbourScores:
+        """Score a centre, by its first output after each radar scan.
+
+        Parameters
+        ----------
+        outputs : iterable of (time, tracks)
+            A centre that pulls, or a generator of what ``receive`` returns.
+        settle : float
+            The seconds at the start that are not scored. By default, time enough for the
+            slowest vessels to report twice.
+        """
+        vessel_of = {
+            str(number): self._mmsis[target]
+            for report in self._radar
+            for number, target in zip(report.ids, report.targets)
+        }
+        ids, scored = defaultdict(set), None
+        vessels = fused = pairs = wrong = 0
+        for time, tracks in outputs:
+            scan = newest(self._radar, (time - self._zero).total_seconds())
+            if scan.seconds < settle or scan.seconds == scored:
+                continue
+            scored, vessels = scan.seconds, vessels + len(scan.ids)
+            for track in tracks:
+                members, fused = track.metadata["sources"], fused + 1
+                if "radar" in members:
+                    vessel = vessel_of[members["radar"]]
+                    ids[vessel].add(track.id)
+                    pairs += "ais" in members
+                    wrong += members.get("ais", vessel) != vessel
+        if not ids:
+            raise FusionError(f"there is nothing to score after the first {settle:g} s")
+        id_count = sum(map(len, ids.values())) / len(ids)
+        return HarbourScores(wrong / max(pairs, 1), pairs / vessels, fused / vessels, id_count)
