@@ -109,9 +109,9 @@ def _ais_states(numbers: Array, geodetic: bool) -> tuple[Array, Array]:
 
 
 def _radar_scans(seconds: Array, paths: Array, rng: np.random.Generator) -> Scans:
-    """Scans of paths (K, vessels, 2), which are NaN where a vessel's place is unknown."""
+    """Scans at times (K,) of the vessels' true positions (K, vessels, 2)."""
     present = np.linalg.norm(paths, axis=-1) <= _REACH
-    x, y = np.moveaxis(np.nan_to_num(paths), -1, 0)
+    x, y = np.moveaxis(paths, -1, 0)
     ranges = np.hypot(x, y) + rng.normal(0, _RANGE_NOISE, x.shape)
     turns = turned(np.arctan2(y, x) + rng.normal(0, np.radians(_BEARING_NOISE), x.shape))
     deviations = np.broadcast_arrays(_RANGE_NOISE, ranges * np.radians(_BEARING_NOISE))
@@ -125,9 +125,10 @@ class Harbour:
     """The vessels within 6 km of :data:`ORIGIN`, as the sources ``'ais'`` and ``'radar'``.
 
     Each AIS message is one track, with its MMSI as its id and in ``metadata['mmsi']``. The truth
-    is each vessel's AIS path, interpolated from its first message in the file to its last. The
-    radar scans that every 3 s, with errors of 10 m and 0.3 degrees and a detection probability of
-    0.9. It has a Kalman filter for each vessel, under an id that says nothing of the MMSI.
+    is each vessel's AIS path, interpolated. Before its first message in the file and after its
+    last it lies still, since a moored vessel can be silent for minutes. The radar scans that
+    every 3 s, with errors of 10 m and 0.3 degrees and a detection probability of 0.9. It has a
+    Kalman filter for each vessel, under an id that says nothing of the MMSI.
 
     Parameters
     ----------
@@ -177,7 +178,7 @@ class Harbour:
         self._mmsis = np.unique(mmsis[near]).tolist()
         scan_times = np.arange(0, duration, _SCAN_INTERVAL)
         paths = [
-            [np.interp(scan_times, seconds[own], axis, np.nan, np.nan) for axis in places[own].T]
+            [np.interp(scan_times, seconds[own], axis) for axis in places[own].T]
             for own in (mmsis == mmsi for mmsi in self._mmsis)
         ]
         rng = np.random.default_rng(seed)

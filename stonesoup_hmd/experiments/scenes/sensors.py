@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
+from ...functions.errors import FusionError
 from ...functions.linalg import Array
 from .motion import Truth, as_states, turned
 
@@ -91,6 +92,15 @@ class Sensor:
     trade_rate: float = 0.0
     fault: Fault = Fault()
 
+    def __post_init__(self) -> None:
+        for name in ("interval", "noise"):
+            if not getattr(self, name) > 0:
+                raise FusionError(f"{name} is {getattr(self, name)!r}; give a positive number")
+        for name in ("detection_probability", "coverage", "break_rate", "trade_rate"):
+            share = getattr(self, name)
+            if not isinstance(share, tuple) and not 0 <= share <= 1:
+                raise FusionError(f"{name} is {share!r}; give a number from 0 to 1")
+
     def scan(self, truth: Truth, duration: float, rng: Generator) -> Scans:
         """Draw the detections of ``duration`` seconds. Of the faults, only the clock acts here."""
         seconds = np.arange(self.first_scan, duration - 1e-9, self.interval).round(6)
@@ -111,6 +121,8 @@ class Sensor:
 
     def _covered(self, count: int, rng: Generator) -> Array:
         if isinstance(self.coverage, tuple):
+            if not set(self.coverage) <= set(range(count)):
+                raise FusionError(f"coverage is {self.coverage}, but there are {count} targets")
             return np.array(self.coverage, int)
         return rng.permutation(count)[: round(self.coverage * count)]
 
