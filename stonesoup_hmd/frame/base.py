@@ -1,22 +1,32 @@
-"""How a source's state relates to the centre's."""
+"""The plain frame, and the steps that every frame shares.
+
+A state goes to the centre in three steps: the frame's own conversion, then ``matrix`` and
+``offset``, then ``mapping``. The first two keep the number of coordinates and can be undone, so
+only the last loses anything, and feedback restores that from the source's own track.
+"""
 
 import datetime
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from stonesoup.base import Base, Property
 from stonesoup.types.array import StateVector
 
 from ..functions.checks import as_floats
-from ..functions.densities import Mixture, select, stack
+from ..functions.densities import Mixture
 from ..functions.errors import FusionError
-from ..functions.linalg import Array, diagonal
-from ..functions.partial import transformed
+from ..functions.linalg import Array, all_finite
+from ..functions.partial import fuse_overlap, marginal, transformed
 from ..migration import FillsNewProperties
-from ..types.angles import Angles, make_vector, near, read_vector
-from ..types.convert import Density
+from ..types.angles import Angles, make_vector, near, picked_angles, read_vector
 from ..types.mapping import checked_mapping
+from ._overrides import carried_through, changed, left_to_us
+
+Times = Sequence[datetime.datetime]
+#: For each converted coordinate, the central one that it gives, or None.
+Slots = tuple[int | None, ...]
+_AFFINE = ("matrix", "offset")
 
 
 class Carried(NamedTuple):
@@ -30,17 +40,35 @@ class Carried(NamedTuple):
     known: tuple[int, ...]
 
 
+class Moved(NamedTuple):
+    """The means of K mixtures after a change of frame."""
+
+    #: Shape (K, M, n).
+    means: Array
+    #: Broadcastable to (K, M, n, n). None stands for the identity.
+    jacobians: Array | None
+    angles: Angles
+
+    def applied_to(self, mixture: Mixture) -> Mixture:
+        """The mixture with these means, and its covariances carried along."""
+        if self.jacobians is not None:
+            return transformed(mixture, self.means, self.jacobians)
+        return mixture if self.means is mixture.means else mixture._replace(means=self.means)
+
+
 class SourceFrame(FillsNewProperties, Base):
     """The coordinates and the frame in which a source reports.
 
-    By default ``central[mapping] = matrix @ local + offset``. For a frame that is not linear, or
-    that moves, override both :meth:`to_centre` and :meth:`to_source`; covariances then follow by
-    numerical Jacobians.
+    By default ``central[mapping] = matrix @ local + offset``. For a conversion of your own,
+    override both :meth:`to_centre` and :meth:`to_source`; covariances then follow by numerical
+    Jacobians. :attr:`matrix` and :attr:`offset` are applied to what your :meth:`to_centre`
+    returns, unless it uses them itself.
     """
 
-    mapping: Sequence[int] = Property(
+    mapping: Sequence[Any] = Property(
         default=None,
-        doc="The central coordinate that each of the source's gives. By default, all in order.",
+        doc="The central coordinate that each of the source's gives, or `None` for one to leave "
+        "out. By default, all in order.",
     )
     matrix: np.ndarray = Property(
         default=None, doc="A square, invertible matrix: a rotation, say, or a change of units."
@@ -50,77 +78,46 @@ class SourceFrame(FillsNewProperties, Base):
     )
 
     def to_centre(self, vector: StateVector, timestamp: datetime.datetime) -> StateVector:
-        """Take one of the source's state vectors to the coordinates in :attr:`mapping`."""
+        """Take one of the source's state vectors to the coordinates in :attr:`mapping`.
+
+        Parameters
+        ----------
+        vector : StateVector of shape (n, 1)
+            A state in the source's frame.
+        timestamp : datetime.datetime
+            The state's time, for a frame that moves.
+
+        Returns
+        -------
+        StateVector of shape (n, 1)
+            A value for each entry of :attr:`mapping`, those to be left out included.
+        """
         values, angles = read_vector(vector)
-        matrix, offset = self._affine(len(values))
-        return make_vector(matrix @ values + offset, _carried(angles, matrix))
+        slots = self._slots(len(values), None)
+        moved = self._forward(values[None, None], angles, [timestamp], slots)
+        return make_vector(moved.means[0, 0], moved.angles)
 
     def to_source(self, vector: StateVector, timestamp: datetime.datetime) -> StateVector:
-        """The inverse of :meth:`to_centre`, for feedback."""
-        if type(self).to_centre is not SourceFrame.to_centre:
+        """The inverse of :meth:`to_centre`, for feedback.
+
+        Parameters
+        ----------
+        vector : StateVector of shape (n, 1)
+            A value for each entry of :attr:`mapping`.
+        timestamp : datetime.datetime
+            The state's time, for a frame that moves.
+
+        Returns
+        -------
+        StateVector of shape (n, 1)
+            The state in the source's frame.
+        """
+        if self._overrides("to_centre") and not self._overrides("to_source"):
             raise FusionError(f"{type(self).__name__} must define to_source to give feedback")
         values, angles = read_vector(vector)
-        matrix, offset = self._affine(len(values))
-        return make_vector(np.linalg.solve(matrix, values - offset), _carried(angles, matrix.T))
-
-    def _affine(self, ndim: int) -> tuple[Array, Array]:
-        matrix = np.eye(ndim) if self.matrix is None else as_floats(self.matrix, "matrix")
-        offset = (
-            np.zeros(ndim) if self.offset is None else as_floats(self.offset, "offset").ravel()
-        )
-        return matrix, offset
-
-    def check(self, ndim: int, name: str) -> None:
-        """Check the frame of the source ``name`` against a central state of ``ndim`` dimensions.
-
-        :meta private:
-        """
-        mapping = checked_mapping(self.mapping, ndim, f"the mapping of {name}")
-        n = len(mapping)
-        matrix, offset = self._affine(n)
-        if matrix.shape != (n, n) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
-            raise FusionError(f"the matrix of {name} must be {n} by {n}, finite and invertible")
-        if offset.shape != (n,) or not np.isfinite(offset).all():
-            raise FusionError(f"the offset of {name} must be {n} finite numbers")
-
-    def into_centre(
-        self, local: Mixture, angles: Angles, times: Sequence[datetime.datetime], ndim: int
-    ) -> Carried:
-        """Take K valid tracks, each at its own time, to a centre of ``ndim`` dimensions.
-
-        The centre puts the track's name before the text of any error.
-
-        :meta private:
-        """
-        known = checked_mapping(self.mapping, ndim, "the mapping")
-        if local.means.shape[-1] != len(known):
-            raise FusionError(
-                f"has {local.means.shape[-1]} dimensions, not {len(known)}; if the source "
-                "reports other coordinates than the centre's, give its mapping in frames"
-            )
-        return Carried(*self._carry_each(local, angles, times, to_centre=True), known)
-
-    def out_of_centre(
-        self, fused: Carried, times: Sequence[datetime.datetime], local: Mixture, angles: Angles
-    ) -> Mixture:
-        """Take K fused estimates to the source's frame, keeping their components, for feedback.
-
-        ``local`` and ``angles`` are the source's own tracks, as it reported them.
-
-        :meta private:
-        """
-        return self._carry_each(fused.mixture, fused.angles, times, to_centre=False)[0]
-
-    def _carry_each(
-        self, mixture: Mixture, angles: Angles, times: Sequence[datetime.datetime], to_centre: bool
-    ) -> tuple[Mixture, Angles]:
-        if self.keeps_axes and self.offset is None:
-            return mixture, angles
-        moved = [
-            self._carry(Density(select(mixture, i), angles, time), to_centre)
-            for i, time in enumerate(times)
-        ]
-        return stack([density.mixture for density in moved]), moved[0].angles
+        slots, means = self._slots(len(values), None), values[None, None]
+        moved = self._backward(means, angles, [timestamp], slots, np.zeros(means.shape))
+        return make_vector(moved.means[0, 0], moved.angles)
 
     @property
     def keeps_axes(self) -> bool:
@@ -128,47 +125,169 @@ class SourceFrame(FillsNewProperties, Base):
 
         :meta private:
         """
-        return self.matrix is None and type(self).to_centre is SourceFrame.to_centre
+        whole = self.mapping is None or all(slot is not None for slot in self.mapping)
+        return whole and self.matrix is None and not self._overrides("to_centre")
 
-    def _carry(self, density: Density, to_centre: bool) -> Density:
-        """Take a density from one frame to the other."""
-        mixture, angles, timestamp = density
-        overridden = type(self).to_centre is not SourceFrame.to_centre
-        function = self.to_centre if to_centre else self.to_source
+    def check(self, ndim: int, name: str) -> None:
+        """Check the frame of the source ``name`` against a central state of ``ndim`` dimensions.
 
-        def move(values: Array) -> tuple[Array, Angles]:
-            return read_vector(function(make_vector(values, angles), timestamp))  # type: ignore
+        :meta private:
+        """
+        slots = self._given_slots(ndim, f"the mapping of {name}")
+        self._affine(self._usual_size(ndim) if slots is None else len(slots), _AFFINE, name)
 
-        moved, found = zip(*map(move, mixture.means))
-        if moved[0].shape != mixture.means[0].shape or not np.isfinite(moved).all():
-            raise FusionError(
-                f"{type(self).__name__} must give {len(mixture.means[0])} finite values"
+    def into_centre(self, local: Mixture, angles: Angles, times: Times, ndim: int) -> Carried:
+        """Take K valid tracks, each at its own time, to a centre of ``ndim`` dimensions.
+
+        The centre puts the track's name before the text of any error.
+
+        :meta private:
+        """
+        slots = self._slots(local.means.shape[-1], ndim)
+        kept = [place for place, slot in enumerate(slots) if slot is not None]
+        if len(times):
+            local, angles = self._converted(local, angles, times, slots)
+        known = tuple(slot for slot in slots if slot is not None)
+        return Carried(marginal(local, kept), picked_angles(angles, kept), known)
+
+    def out_of_centre(
+        self, fused: Carried, times: Times, local: Mixture, angles: Angles
+    ) -> Mixture:
+        """Take K fused estimates to the source's frame, keeping their components, for feedback.
+
+        ``local`` and ``angles`` are the source's own tracks, as it reported them. What ``fused``
+        lacks follows by their regression on what it has.
+
+        :meta private:
+        """
+        if not len(times):
+            return local
+        n = local.means.shape[-1]
+        slots = self._slots(n, None)
+        if self.mapping is None:
+            slots = tuple(slot if slot in fused.known else None for slot in slots)
+        kept = [place for place, slot in enumerate(slots) if slot in fused.known]
+        taken = [fused.known.index(slots[place]) for place in kept]
+        mixture, found = marginal(fused.mixture, taken), picked_angles(fused.angles, taken)
+        if len(kept) < n:
+            own, own_angles = self._converted(local, angles, times, slots)
+            shared = mixture._replace(means=near(mixture.means, own.means[:, :1, kept], found))
+            mixture = fuse_overlap(lambda *_: shared, (own, own), (range(n), kept))
+            found = own_angles | {kept[place]: kind for place, kind in found.items()}
+        if self._overrides("to_centre") or self._overrides("to_source"):
+            frame = self._with_slots(slots)
+            moved = self._unshifted(
+                mixture.means, found, left_to_us(frame, local, angles, times[0])
             )
-        if overridden:
-            jacobians = _jacobians(move, mixture)
+            mixture = moved.applied_to(mixture)
+            return carried_through(frame.to_source, mixture, moved.angles, times)[0]
+        moved = self._backward(mixture.means, found, times, slots, local.means[:, :1])
+        return moved.applied_to(mixture)
+
+    def _convert(self, means: Array, angles: Angles, times: Times, slots: Slots) -> Moved:
+        """The frame's own conversion of means (K, M, n)."""
+        return Moved(means, None, angles)
+
+    def _revert(
+        self, means: Array, angles: Angles, times: Times, slots: Slots, like: Array
+    ) -> Moved:
+        """The inverse of :meth:`_convert`, within half a turn of the source's means ``like``."""
+        return Moved(means, None, angles)
+
+    def _default_slots(self, n: int, ndim: int) -> Slots:
+        """Where a source of ``n`` dimensions goes if no mapping is given."""
+        return tuple(range(ndim))
+
+    def _usual_size(self, ndim: int) -> int:
+        """The size of :attr:`matrix` and :attr:`offset` if no mapping is given."""
+        return ndim
+
+    def _given_slots(self, ndim: int | None, name: str) -> Slots | None:
+        if self.mapping is None:
+            return None
+        slots = tuple(self.mapping) if np.iterable(self.mapping) else ()
+        kept = [slot for slot in slots if slot is not None]
+        found = iter(checked_mapping(kept if len(kept) < len(slots) else self.mapping, ndim, name))
+        return tuple(None if slot is None else next(found) for slot in slots)
+
+    def _slots(self, n: int, ndim: int | None) -> Slots:
+        slots = self._given_slots(ndim, "the mapping") or self._default_slots(n, ndim or n)
+        if len(slots) != n:
+            raise FusionError(
+                f"has {n} dimensions, not {len(slots)}; if the source reports other coordinates "
+                "than the centre's, give its mapping in its frame, with None for any to leave out"
+            )
+        return slots
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(SourceFrame, method)
+
+    def _with_slots(self, slots: Slots) -> "SourceFrame":
+        """The frame with its mapping spelt out, for an override that calls ``super()``."""
+        return changed(self, mapping=slots) if self.mapping is None and None in slots else self
+
+    def _converted(
+        self, local: Mixture, angles: Angles, times: Times, slots: Slots
+    ) -> tuple[Mixture, Angles]:
+        """The tracks in the central frame, with nothing left out yet."""
+        if self._overrides("to_centre"):
+            frame = self._with_slots(slots)
+            settings = left_to_us(frame, local, angles, times[0])
+            local, angles = carried_through(frame.to_centre, local, angles, times)
+            moved = self._shifted(Moved(local.means, None, angles), settings)
         else:
-            matrix = self._affine(len(moved[0]))[0]
-            jacobians = matrix if to_centre else np.linalg.solve(matrix, np.eye(len(matrix)))
-        means = near(np.array(moved), moved[0], found[0])
-        return Density(transformed(mixture, means, jacobians), found[0], timestamp)
+            moved = self._forward(local.means, angles, times, slots)
+        return moved.applied_to(local), moved.angles
+
+    def _forward(self, means: Array, angles: Angles, times: Times, slots: Slots) -> Moved:
+        return self._shifted(self._convert(means, angles, times, slots), _AFFINE)
+
+    def _backward(
+        self, means: Array, angles: Angles, times: Times, slots: Slots, like: Array
+    ) -> Moved:
+        first = self._unshifted(means, angles, _AFFINE)
+        second = self._revert(first.means, first.angles, times, slots, like)
+        return second._replace(jacobians=_chained(second.jacobians, first.jacobians))
+
+    def _shifted(self, moved: Moved, settings: Collection[str]) -> Moved:
+        """Apply :attr:`matrix` and :attr:`offset`, where they are among the settings named."""
+        matrix, offset = self._affine(moved.means.shape[-1], settings)
+        moved = moved if matrix is None else _multiplied(matrix, moved)
+        return moved if offset is None else moved._replace(means=moved.means + offset)
+
+    def _unshifted(self, means: Array, angles: Angles, settings: Collection[str]) -> Moved:
+        matrix, offset = self._affine(means.shape[-1], settings)
+        moved = Moved(means if offset is None else means - offset, None, angles)
+        return moved if matrix is None else _multiplied(np.linalg.inv(matrix), moved)
+
+    def _affine(
+        self, n: int, settings: Collection[str], name: str | None = None
+    ) -> tuple[Array | None, Array | None]:
+        """The checked matrix and offset, or None. ``name`` is the source's, for errors."""
+        matrix = offset = None
+        start, owner = ("the", name) if name else (f"has {n} dimensions, so the", "its frame")
+        if self.matrix is not None and "matrix" in settings:
+            matrix = as_floats(self.matrix, "matrix")
+            if matrix.shape != (n, n) or not all_finite(matrix) or not np.linalg.det(matrix):
+                raise FusionError(
+                    f"{start} matrix of {owner} must be {n} by {n}, finite and invertible"
+                )
+        if self.offset is not None and "offset" in settings:
+            offset = as_floats(self.offset, "offset").ravel()
+            if offset.shape != (n,) or not all_finite(offset):
+                raise FusionError(f"{start} offset of {owner} must be {n} finite numbers")
+        return matrix, offset
 
 
-def _carried(angles: Angles, matrix: Array) -> Angles:
-    """An angle stays one where the matrix only moves it, or turns its sign."""
-    return {
+def _chained(second: Array | None, first: Array | None) -> Array | None:
+    return first if second is None else second if first is None else second @ first
+
+
+def _multiplied(matrix: Array, moved: Moved) -> Moved:
+    # An angle stays one where the matrix only moves it, or turns its sign.
+    angles = {
         int(np.abs(matrix[:, index]).argmax()): angle_type
-        for index, angle_type in angles.items()
+        for index, angle_type in moved.angles.items()
         if np.abs(matrix[:, index]).max() == np.abs(matrix[:, index]).sum() == 1
     }
-
-
-def _jacobians(move: Callable[[Array], tuple[Array, Angles]], mixture: Mixture) -> Array:
-    """Central differences at each component, over a small part of each standard deviation."""
-    jacobians = np.zeros(mixture.covars.shape)
-    for jacobian, mean, variances in zip(jacobians, mixture.means, diagonal(mixture.covars)):
-        for index in np.flatnonzero(variances > 0):
-            step = np.zeros(len(mean))
-            step[index] = 1e-3 * np.sqrt(variances[index])
-            (ahead, angles), (behind, _) = move(mean + step), move(mean - step)
-            jacobian[:, index] = (ahead - near(behind, ahead, angles)) / (2 * step[index])
-    return jacobians
+    return Moved(moved.means @ matrix.T, _chained(matrix, moved.jacobians), angles)

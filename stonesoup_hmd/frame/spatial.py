@@ -1,0 +1,168 @@
+"""What the frames that convert positions and velocities have in common."""
+
+from abc import abstractmethod
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.checks import as_floats
+from ..functions.errors import FusionError
+from ..functions.linalg import Array, all_finite
+from ..types.angles import Angles, picked_angles
+from .base import Moved, Slots, SourceFrame, Times
+
+#: For each size of state, where its coordinates sit in (x, vx, y, vy, z, vz).
+PLACES = {2: (0, 2), 3: (0, 2, 4), 4: (0, 1, 2, 3), 6: (0, 1, 2, 3, 4, 5)}
+_SIZES = "2 or 3 for a position, and 4 or 6 with its rates"
+
+
+class Layout(NamedTuple):
+    """Which of a source's coordinates are converted, and as what."""
+
+    #: Their places in the source's state. The rest pass through unchanged.
+    rows: Array
+    #: Their places in (x, vx, y, vy, z, vz).
+    places: Array
+    #: Whether the source has a third axis, and whether the centre takes it.
+    source_3d: bool
+    centre_3d: bool
+
+    def widened(self, means: Array) -> Array:
+        """States (..., 6), with zeros for what the source lacks."""
+        state = np.zeros((*means.shape[:-1], 6))
+        state[..., self.places] = means[..., self.rows]
+        return state
+
+    def narrowed(self, state: Array, means: Array) -> Array:
+        """A copy of ``means`` that holds the converted states."""
+        means = means.copy()
+        means[..., self.rows] = state[..., self.places]
+        return means
+
+    def narrowed_jacobians(self, jacobians: Array, n: int) -> Array:
+        """The Jacobians (..., n, n) of the source's whole state."""
+        block = jacobians[..., self.places[:, None], self.places]
+        if len(self.rows) == n:
+            return block
+        whole = np.tile(np.eye(n), (*block.shape[:-2], 1, 1))
+        whole[..., self.rows[:, None], self.rows] = block
+        return whole
+
+    def passed(self, angles: Angles) -> Angles:
+        """The angles among the coordinates that are not converted."""
+        return {index: kind for index, kind in angles.items() if index not in self.rows}
+
+
+@lru_cache(maxsize=256)
+def layout_of(slots: Slots) -> Layout:
+    """Convert a whole state if it is of a known form, and otherwise the part that is mapped."""
+    rows = list(range(len(slots)))
+    places = PLACES.get(len(slots))
+    if places is None or slots[0] is None or slots[places.index(2)] is None:
+        rows = [row for row in rows if slots[row] is not None]
+        places = PLACES.get(len(rows))
+    if places is None:
+        raise FusionError(
+            f"has {len(rows)} coordinates to convert, but its frame takes {_SIZES}; put None in "
+            "the frame's mapping for each other coordinate"
+        )
+    source_3d = 4 in places
+    centre_3d = source_3d and slots[rows[places.index(4)]] is not None
+    return Layout(np.array(rows), np.array(places), source_3d, centre_3d)
+
+
+def three_numbers(values: object, name: str, form: str) -> Array:
+    """Two or three finite numbers as three, the last being zero by default."""
+    numbers = as_floats(values, name).ravel()  # type: ignore[arg-type]
+    if len(numbers) not in (2, 3) or not all_finite(numbers):
+        raise FusionError(f"{name} is {values!r}; give {form}")
+    return numbers if len(numbers) == 3 else np.append(numbers, 0.0)
+
+
+class SpatialFrame(SourceFrame):
+    """A frame that converts a position on two or three axes, with or without its rates.
+
+    The result is (x, vx, y, vy[, z, vz]), or (x, y[, z]), and :attr:`mapping` says where each of
+    those goes in the central state.
+    """
+
+    @property
+    def keeps_axes(self) -> bool:
+        """False, since the conversion mixes the axes.
+
+        :meta private:
+        """
+        return False
+
+    def check(self, ndim: int, name: str) -> None:
+        """Check the frame of the source ``name`` against a central state of ``ndim`` dimensions.
+
+        :meta private:
+        """
+        super().check(ndim, name)
+        slots = self._given_slots(ndim, "the mapping")
+        if slots is None and ndim not in PLACES:
+            raise FusionError(
+                f"the frame of {name} needs a mapping, to say where x, vx, y and vy go in a "
+                f"central state of {ndim} dimensions"
+            )
+        try:
+            layout_of(slots or tuple(range(ndim)))
+        except FusionError as error:
+            raise FusionError(f"{name} {error}") from None
+
+    @abstractmethod
+    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+        """The source's states (K, M, 6) in the central frame, and the Jacobians."""
+
+    @abstractmethod
+    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+        """The inverse of :meth:`_outward`, within half a turn of the states ``like``."""
+
+    def _check_states(self, state: Array, angles: Angles, layout: Layout) -> None:
+        """Refuse states (K, M, 6), with angles at these of the six, that look wrong."""
+        if angles:
+            raise FusionError(
+                f"has a {next(iter(angles.values())).__name__} in its state, but a "
+                f"{type(self).__name__} takes metres; see GeodeticFrame and PolarFrame"
+            )
+
+    def _source_angles(self, layout: Layout) -> Angles:
+        """The angles among the six coordinates of the source's states."""
+        return {}
+
+    def _default_slots(self, n: int, ndim: int) -> Slots:
+        if {n, ndim} == {4, 6}:
+            return tuple(index if index < ndim else None for index in range(n))
+        return tuple(range(ndim))
+
+    def _usual_size(self, ndim: int) -> int:
+        given = self.offset if self.matrix is None else self.matrix
+        size = len(given) if np.iterable(given) else ndim
+        return len(self._default_slots(size, ndim))
+
+    def _convert(self, means: Array, angles: Angles, times: Times, slots: Slots) -> Moved:
+        layout = layout_of(slots)
+        state, inside = layout.widened(means), picked_angles(angles, layout.rows.tolist())
+        self._check_states(state, {int(layout.places[i]): inside[i] for i in inside}, layout)
+        state, jacobians = self._outward(state, times, layout)
+        jacobians = layout.narrowed_jacobians(jacobians, len(slots))
+        return Moved(layout.narrowed(state, means), jacobians, layout.passed(angles))
+
+    def _revert(
+        self, means: Array, angles: Angles, times: Times, slots: Slots, like: Array
+    ) -> Moved:
+        layout = layout_of(slots)
+        state = self._inward(layout.widened(means), times, layout, layout.widened(like))
+        means = layout.narrowed(state, means)
+        if not all_finite(means):
+            raise FusionError(f"is at a point that a {type(self).__name__} cannot describe")
+        jacobians = self._outward(layout.widened(means), times, layout)[1]
+        try:
+            jacobians = np.linalg.inv(layout.narrowed_jacobians(jacobians, len(slots)))
+        except np.linalg.LinAlgError:
+            raise FusionError(f"is where a {type(self).__name__} has no direction") from None
+        own = picked_angles(self._source_angles(layout), layout.places.tolist())
+        angles = layout.passed(angles) | {int(layout.rows[i]): own[i] for i in own}
+        return Moved(means, jacobians, angles)
