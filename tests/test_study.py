@@ -1,6 +1,8 @@
 """Monte Carlo studies: their statistics, their workers and their results."""
 
+import pickle
 from datetime import timedelta
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -8,7 +10,14 @@ import pytest
 from scipy.stats import chi2
 
 from stonesoup_hmd import ChernoffFuser, Fuser, FusionError, HarmonicMeanFuser, NaiveFuser
-from stonesoup_hmd.experiments import Centralised, Distributed, Scenario1, Scenario2, run_study
+from stonesoup_hmd.experiments import (
+    Centralised,
+    Distributed,
+    Scenario1,
+    Scenario2,
+    autoferry,
+    run_study,
+)
 from stonesoup_hmd.experiments.engines.methods import Trace
 from stonesoup_hmd.experiments.engines.summary import summarise
 
@@ -171,3 +180,17 @@ class Broken(Fuser):
 def test_bad_input_is_named(call, message):
     with pytest.raises(FusionError, match=message):
         call()
+
+
+def test_scenarios_and_methods_pickled_by_the_first_release_give_its_results():
+    stored = Path(__file__).parent / "data" / "study_0.1.pickle"
+    scenarios, methods, results = pickle.loads(stored.read_bytes())
+    assert set(scenarios) == {SHORT, Scenario2(amplitude=50, steps=6, fusion_interval=1)}
+    for scenario, expected in zip(scenarios, results, strict=True):
+        for name, entry in study(scenario, methods, 2).items():
+            assert entry["nees"] == pytest.approx(expected[name])
+
+
+def test_a_recordings_score_needs_a_picture_for_each_scan():
+    with pytest.raises(FusionError, match="2 pictures for 0 scans"):
+        autoferry.score([[], []], [])

@@ -10,7 +10,15 @@ from ..experiments.comparison.compare import costs, disagreement, single_fusions
 from ..experiments.comparison.recordings import fuse_recordings, read_dataset
 from ..experiments.comparison.weighting import weighting_consistency
 from ..experiments.engines.study import ENGINES, check_execution
-from ..experiments.paper.runs import SCENARIOS, VARIATIONS, run_scenarios, scenario_settings
+from ..experiments.paper.runs import (
+    SCENARIOS,
+    VARIATIONS,
+    closest_set_ups,
+    confirm,
+    plan_settings,
+    run_set_ups,
+    set_ups,
+)
 from ..experiments.paper.small import run_small_studies
 from ..experiments.report import PAGES, update_docs, write_report
 from ..experiments.results import FILE_NAME, add_results, check_folder, load_results
@@ -37,8 +45,9 @@ def add_commands(commands: Any) -> None:
     reproduce.add_argument(
         "part",
         nargs="?",
-        choices=[*SCENARIOS, "studies", "sensitivity"],
-        help="one part (default: both scenarios and the smaller studies)",
+        choices=[*SCENARIOS, "studies", "sensitivity", "closest"],
+        help="one part (default: both scenarios and the smaller studies); 'sensitivity' varies "
+        "what the paper omits, and 'closest' runs the variation nearest its results on new seeds",
     )
     reproduce.add_argument(
         "--engine",
@@ -58,15 +67,21 @@ def _reproduce(arguments: argparse.Namespace) -> Sections:
     parts = [arguments.part] if arguments.part else [*SCENARIOS, "studies"]
     common = {name: getattr(arguments, name) for name in ("runs", "seed", "engine")}
     if "sensitivity" in parts:
-        varied = {name: scenario for name, (_, scenario) in VARIATIONS.items()}
-        described = {name: scenario_settings(scenario) for name, scenario in varied.items()}
+        plans = {name: variation.set_ups() for name, variation in VARIATIONS.items()}
+        described = {name: plan_settings(plan) for name, plan in plans.items()}
         return (
-            {"sensitivity": run_scenarios(varied, jobs=arguments.jobs, **common)},
+            {"sensitivity": run_set_ups(plans, jobs=arguments.jobs, **common)},
             {"sensitivity": common | {"variations": described}},
         )
-    scenarios = {name: SCENARIOS[name] for name in parts if name in SCENARIOS}
-    sections = run_scenarios(scenarios, jobs=arguments.jobs, **common) if scenarios else {}
-    settings = {name: common | scenario_settings(own) for name, own in scenarios.items()}
+    if "closest" in parts:
+        plan = closest_set_ups()
+        return (
+            {"closest": confirm(plan, jobs=arguments.jobs, **common)},
+            {"closest": common | plan_settings(plan)},
+        )
+    plans = {name: set_ups(SCENARIOS[name]) for name in parts if name in SCENARIOS}
+    sections = run_set_ups(plans, jobs=arguments.jobs, **common) if plans else {}
+    settings = {name: common | plan_settings(plan) for name, plan in plans.items()}
     if "studies" in parts:
         sections["studies"] = run_small_studies(arguments.seed)
         settings["studies"] = {"seed": arguments.seed}

@@ -1,4 +1,8 @@
-"""The paper's experiments, and comparisons of the rules."""
+"""The paper's experiments, and comparisons of the rules.
+
+:func:`run_study` compares methods, each :class:`Distributed` or :class:`Centralised`, by Monte
+Carlo on :class:`Scenario1` or :class:`Scenario2`. :doc:`reproduction` has an example.
+"""
 
 from .engines.methods import Centralised, Distributed
 from .engines.scenarios import Scenario1, Scenario2

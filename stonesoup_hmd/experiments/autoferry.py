@@ -22,14 +22,25 @@ _CUT_OFF = 30.0
 
 
 class Scan(NamedTuple):
-    """One scan of one sensor."""
+    """One scan of one sensor, as :func:`read_scenario` gives it.
+
+    Parameters
+    ----------
+    time : datetime.datetime
+        When the scan was made, in UTC.
+    sensor : {'lidar', 'radar'}
+        The sensor that made it.
+    detections : set of :class:`~stonesoup.types.detection.Detection`
+        Positions (east, north) in metres, in the dataset's fixed frame and not relative to the
+        ferry. They carry no measurement model.
+    truth : dict of int to :class:`~stonesoup.types.groundtruth.GroundTruthState`
+        Each instrumented vessel's state (east, its rate, north, its rate), by its id. Positions
+        are in metres. The rates are not recorded, and are zero.
+    """
 
     time: datetime
-    #: ``'lidar'`` or ``'radar'``.
     sensor: str
-    #: (east, north) in metres.
     detections: set[Detection]
-    #: Each instrumented vessel's position, by its id. The rates are not recorded, and are zero.
     truth: dict[int, GroundTruthState]
 
 
@@ -65,7 +76,24 @@ def _read_scan(record: dict, vessels: Any) -> Scan:
 
 
 def read_scenario(folder: str | Path) -> list[Scan]:
-    """The lidar and radar scans in time order, from a folder such as ``scenario2``."""
+    """Read the lidar and radar scans of one recording in the Autoferry sensor fusion dataset.
+
+    Parameters
+    ----------
+    folder : str or pathlib.Path
+        A folder of the dataset, such as ``scenario2``, which holds ``scenario2_detections.json``
+        and ``scenario2_groundTruth.json``.
+
+    Returns
+    -------
+    list of :class:`Scan`
+        The scans in time order. Those of the dataset's other sensors are left out.
+
+    Raises
+    ------
+    FusionError
+        If either file is missing or damaged, or no scan has ground truth.
+    """
     folder = Path(folder)
     records, truths = _load(folder, "detections"), _load(folder, "groundTruth")
     if len(records) != len(truths):
@@ -85,14 +113,34 @@ def read_scenario(folder: str | Path) -> list[Scan]:
 def score(
     pictures: Sequence[Sequence[State]], scans: Sequence[Scan]
 ) -> tuple[float, float, float]:
-    """Score a tracker's states (east, its rate, north, its rate) at each scan.
+    """Score a tracker's output against the instrumented vessels of a recording.
+
+    Parameters
+    ----------
+    pictures : sequence of sequence of :class:`~stonesoup.types.state.State`
+        For each scan, the state of every track at that time: (east, its rate, north, its rate),
+        in metres and metres a second. Only the positions are scored.
+    scans : sequence of :class:`Scan`
+        The scans, in the same order.
 
     Returns
     -------
-    tuple
-        The RMS distance from each vessel to its nearest track, the mean GOSPA (order 2), both
-        cut off at 30 m, and the mean number of tracks.
+    error : float
+        The root mean square distance from each vessel to its nearest track, in metres. A vessel
+        with no track within 30 m counts as 30 m.
+    gospa : float
+        The mean of the generalised optimal sub-pattern assignment (GOSPA) metric, of order 2 and
+        cut off at 30 m, in metres. Unlike the error, it also charges for every spare track.
+    tracks : float
+        The mean number of tracks.
+
+    Raises
+    ------
+    FusionError
+        If there is not one picture for each scan.
     """
+    if len(pictures) != len(scans):
+        raise FusionError(f"{len(pictures)} pictures for {len(scans)} scans; give one for each")
     distance = Euclidean((0, 2))
     gospa = GOSPAMetric(p=2, c=_CUT_OFF, measure=distance)
     errors: list[float] = []

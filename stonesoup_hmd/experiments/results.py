@@ -18,7 +18,18 @@ def _refuse_constant(name: str) -> None:
 
 
 def load_results(path: str | Path) -> dict[str, Any]:
-    """Read a ``results.json``, given it or its folder; see :ref:`results-format`.
+    """Read the results that the ``reproduce`` or ``compare`` command wrote.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        A ``results.json``, or the folder that holds it.
+
+    Returns
+    -------
+    dict
+        The file's content, as :ref:`results-format` describes it. For example,
+        ``results["scenario1"]["paper"]["hmd"]["nees"]`` lists HMD's NEES at each fusion.
 
     Raises
     ------

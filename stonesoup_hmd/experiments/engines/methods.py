@@ -20,17 +20,36 @@ DIVERGENCE = (ValueError, ArithmeticError)
 
 @dataclass(frozen=True)
 class Distributed:
-    """A tracker at each sensor, and a :class:`~stonesoup_hmd.FusionCentre` with its gate off."""
+    """A method for :func:`run_study`: a tracker at each sensor, and a fusion centre.
 
-    #: The rule.
+    There is one target, so the :class:`~stonesoup_hmd.FusionCentre` runs with its gate off.
+
+    Parameters
+    ----------
+    fuser : :class:`~stonesoup_hmd.Fuser`
+        The fusion rule, by default a :class:`~stonesoup_hmd.HarmonicMeanFuser`.
+    strategy : {'fresh', 'recursive', 'tracklet'}
+        What the centre fuses. ``'fresh'`` takes the newest reports alone. ``'recursive'`` fuses
+        each report into a central track, and ``'tracklet'`` adds only what is new in it.
+    independent_starts : bool
+        Whether ``'tracklet'`` may take the trackers' first reports to be independent.
+    feedback_method : str
+        How a fused mixture is put back onto a tracker's modes, such as ``'merge'`` or
+        ``'prune'``; see :func:`~stonesoup_hmd.feed_back`. Only :class:`Scenario2` has feedback.
+    padding_variance : float, optional
+        In :class:`Scenario2`, give the constant-velocity mode an acceleration of zero with this
+        variance, in m²/s⁴. By default it borrows the other mode's acceleration.
+
+    Raises
+    ------
+    FusionError
+        If ``fuser`` is no fuser, a choice is unknown, or the variance is negative.
+    """
+
     fuser: Fuser = field(default_factory=HarmonicMeanFuser)
-    #: As for the centre.
     strategy: str = "fresh"
-    #: As for the centre.
     independent_starts: bool = False
-    #: As for the centre; only scenario 2 has feedback.
     feedback_method: str = "merge"
-    #: In scenario 2, pad the CV mode with zeros of this variance. By default it borrows.
     padding_variance: float | None = None
 
     def __post_init__(self) -> None:
@@ -45,9 +64,21 @@ class Distributed:
 
 @dataclass(frozen=True)
 class Centralised:
-    """One EKF that takes every sensor's measurements in turn."""
+    """A method for :func:`run_study`: one EKF that takes every sensor's measurements in turn.
 
-    #: ``'cv'`` for constant velocity or, in scenario 2, ``'ca'`` for constant acceleration.
+    It sees the measurements and not just the tracks, so it is the usual yardstick for fusion.
+
+    Parameters
+    ----------
+    model : {'cv', 'ca'}
+        The motion model: constant velocity or, in :class:`Scenario2` only, constant acceleration.
+
+    Raises
+    ------
+    FusionError
+        If the model is neither of these.
+    """
+
     model: str = "cv"
 
     def __post_init__(self) -> None:

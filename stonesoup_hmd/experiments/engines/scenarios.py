@@ -53,30 +53,59 @@ class Scenario(abc.ABC):
     @property
     @abc.abstractmethod
     def stride(self) -> int:
-        """The steps between fusions."""
+        """The steps between fusions.
+
+        :meta private:
+        """
 
     @abc.abstractmethod
     def true_states(self, seed: int) -> Array:
-        """One run's truth, of shape (steps + 1, 2 * axes)."""
+        """The target's true states in one run.
+
+        Parameters
+        ----------
+        seed : int
+            Seeds the process noise, if the target has any.
+
+        Returns
+        -------
+        numpy.ndarray, shape (steps + 1, 2 * axes)
+            The position (m) and velocity (m/s) on each axis in turn, from the start on.
+        """
 
     @abc.abstractmethod
     def sensor_models(self, ndim: int) -> list[Any]:
-        """Each sensor's model, on a state of this length."""
+        """Each sensor's model, on a state of this length.
+
+        :meta private:
+        """
 
     @abc.abstractmethod
     def starts(self, first_measurements: Array, seed: int) -> Gaussian:
-        """One run's local priors, stacked by sensor, given the measurements of step 0."""
+        """One run's local priors, stacked by sensor, given the measurements of step 0.
+
+        :meta private:
+        """
 
     @abc.abstractmethod
     def local_predictor(self, padding_variance: float | None) -> Predictor:
-        """What the local trackers and the centre predict with."""
+        """What the local trackers and the centre predict with.
+
+        :meta private:
+        """
 
     @abc.abstractmethod
     def central_predictor(self, model: str) -> Predictor:
-        """What a centralised filter predicts with."""
+        """What a centralised filter predicts with.
+
+        :meta private:
+        """
 
     def true_path(self, seed: int) -> GroundTruthPath:
-        """:meth:`true_states`, as Stone Soup's type."""
+        """:meth:`true_states`, as Stone Soup's type.
+
+        :meta private:
+        """
         states = enumerate(self.true_states(seed))
         return GroundTruthPath([GroundTruthState(x, START + k * self.interval) for k, x in states])
 
@@ -123,19 +152,33 @@ def _frozen(value: Any) -> Any:
 class Scenario1(Scenario):
     """Three radars follow a target of nearly constant velocity in 3-D, each with an EKF.
 
-    They measure every 2 s and report every 4 s, with no feedback. The fields are the values that
-    the paper omits, and the length.
+    This is the first simulation of Sharma et al. (arXiv:2412.06716). Each radar measures range,
+    bearing and elevation every 2 s, and reports its track every 4 s. There is no feedback. The
+    defaults of ``sensors`` and ``velocity``, which the paper omits, are our :ref:`assumptions
+    <assumptions>`.
+
+    Parameters
+    ----------
+    sensors : array_like, shape (3, 3)
+        Each radar's position (x, y, z), in metres.
+    velocity : array_like, shape (3,)
+        The target's first velocity, in metres a second. It starts at (0, 0, 2000) m.
+    steps : int
+        The number of measurements by each radar. It must be at least 12, since summaries leave
+        out the first five fusions.
+
+    Raises
+    ------
+    FusionError
+        If a value has the wrong shape or is not finite, or there are too few steps.
     """
 
-    #: The three radars' positions, in metres.
     sensors: tuple[tuple[float, ...], ...] = (
         (-5000, 5000, 0),
         (10000, -4000, 0),
         (6000, 14000, 0),
     )
-    #: The target's first velocity, in metres a second.
     velocity: tuple[float, ...] = (100, 80, 0)
-    #: The number of measurements by each radar.
     steps: int = 60
 
     axes = 3
@@ -200,25 +243,45 @@ class Scenario1(Scenario):
 class Scenario2(Scenario):
     """Two bearing-only sensors follow a weaving target in 2-D, each with an IMM.
 
-    They measure every second, and each fused estimate is fed back to both. The IMM's modes are
-    constant velocity (CV) and constant acceleration (CA).
+    This is the second simulation of Sharma et al. (arXiv:2412.06716). The sensors measure every
+    second, and each fused estimate is fed back to both. The IMM's modes are constant velocity (CV)
+    and constant acceleration (CA). The defaults of ``transition_matrix``, ``cv_noise`` and
+    ``steps`` are the paper's, and the rest are our :ref:`assumptions <assumptions>`.
+
+    Parameters
+    ----------
+    amplitude : float
+        How far the target weaves to each side of its north-easterly course, in metres.
+    period : float
+        The weave's period, in seconds.
+    range_guess : float
+        The range at which each tracker starts, in metres. Its standard deviation is half that.
+    transition_matrix : array_like, shape (2, 2)
+        The probability of going from the row's mode to the column's in one step, with CV first.
+    cv_noise : float
+        The CV model's process noise, in m²/s³.
+    sensors : array_like, shape (2, 2)
+        Each sensor's position (east, north), in metres.
+    steps : int
+        The number of measurements by each sensor.
+    fusion_interval : float
+        The time between fusions, and so between feedbacks, as a whole number of seconds. In
+        between, each tracker has only its own bearings. Every method is scored at the fusion
+        times alone, so measurements after the last fusion do not count.
+
+    Raises
+    ------
+    FusionError
+        If a value has the wrong shape or is out of range, or the run ends before a fusion.
     """
 
-    #: The weave's amplitude, in metres.
     amplitude: float = 20
-    #: The weave's period, in seconds.
     period: float = 150
-    #: The range at which each tracker starts, in metres. Its standard deviation is half that.
     range_guess: float = 1000
-    #: The IMM's transition matrix, by default as the paper prints it.
     transition_matrix: tuple[tuple[float, ...], ...] = ((0.8, 0.2), (0.8, 0.2))
-    #: The CV model's process noise, in m²/s³.
     cv_noise: float = 0.01
-    #: The two sensors' positions, in metres.
     sensors: tuple[tuple[float, ...], ...] = ((0, 0), (600, 0))
-    #: The number of measurements by each sensor.
     steps: int = 300
-    #: The time between fusions, and so between feedbacks, in whole seconds.
     fusion_interval: float = 1
 
     axes = 2

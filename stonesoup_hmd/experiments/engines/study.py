@@ -134,12 +134,14 @@ def run_study(
     Parameters
     ----------
     scenario : :class:`Scenario1` or :class:`Scenario2`
+        The target, the sensors and their trackers.
     methods : dict
         By name: a :class:`Distributed` or :class:`Centralised` method, or any
         :class:`~stonesoup_hmd.Fuser`, which stands for ``Distributed(fuser)``.
     runs : int
+        The number of Monte Carlo runs. Fewer than five give no bootstrap intervals.
     seed : int
-        The results depend on this, and not on the number of workers.
+        Seeds the random draws. The results depend on this, and not on the number of workers.
     engine : {'batch', 'stonesoup'}
         ``'batch'`` steps many runs together as arrays. ``'stonesoup'`` takes each through Stone
         Soup's components and :class:`~stonesoup_hmd.FusionCentre`. Both see the same data.
@@ -153,6 +155,13 @@ def run_study(
     -------
     dict
         For each name, a method's entry as in ``results.json``; see :ref:`results-format`.
+        For example, ``results[name]["summary"]["position_rmse"]`` holds the position RMSE in
+        metres, and the two ends of its 95% confidence interval.
+
+    Raises
+    ------
+    FusionError
+        If an argument is not valid, or a method gives no estimate in any run.
     """
     if not isinstance(methods, Mapping) or not methods:
         raise FusionError("methods must be a dict of at least one fuser or method, by name")

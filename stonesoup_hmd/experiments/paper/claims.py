@@ -1,4 +1,4 @@
-"""The paper's empirical claims, each with a test, and the verdicts that the results give."""
+"""The paper's empirical claims, each with a test."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
@@ -10,8 +10,8 @@ from ...metricgenerator import NEESMetric
 from ..engines.scenarios import Scenario
 from ..engines.summary import Interval
 from ..style import floats, label
-from ..tables import Table, number, with_interval
-from .runs import SCENARIOS, VARIATIONS
+from ..tables import number, with_interval
+from .runs import SCENARIOS
 
 
 class Finding(NamedTuple):
@@ -43,8 +43,9 @@ def _ratio(first: str, second: str, key: str, least: float = 0, most: float = 1)
     def test(section: dict) -> Finding:
         figure = section["paper"][first]["ratios"][second][key]
         if figure[0] is None:
-            gone = min(first, second, key=lambda name: -section["paper"][name]["lost"])
-            return Finding(f"{label(gone)} kept no track", False)
+            gone = first if section["paper"][first]["summary"][key][0] is None else second
+            why = "has no finite NEES" if key == "nees" else "kept no track"
+            return Finding(f"{label(gone)} {why}", False)
         measured = f"{label(first)} ÷ {label(second)}: {with_interval(figure)}"
         return Finding(measured, _between(figure, least, most))
 
@@ -57,7 +58,7 @@ def _below(pairs: Sequence[tuple[str, str]], key: str) -> Test:
     def test(section: dict) -> Finding:
         def size(pair: tuple[str, str]) -> float:
             ratio = section["paper"][pair[0]]["ratios"][pair[1]][key][0]
-            # A method that kept no track is behind every other.
+            # A method with no finite figure is behind every other.
             kept = section["paper"][pair[0]]["summary"][key][0] is not None
             return ratio if ratio is not None else 0 if kept else np.inf
 
@@ -118,8 +119,10 @@ def _nees_closest(central: str) -> Test:
             for name in ("hmd", "chernoff", "amd")
         }
         measured = "; ".join(f"{label(n)} {with_interval(r)}" for n, r in ratios.items())
-        # The least and greatest distance from 1 that each interval allows.
-        ends = floats(list(ratios.values()))[:, 1:] - 1
+        # The least and greatest distance from 1 that each interval allows. A NEES that is not
+        # finite is the farthest of all.
+        figures = floats(list(ratios.values()))
+        ends = np.where(np.isnan(figures[:, :1]), np.inf, figures[:, 1:] - 1)
         nearest, farthest = np.abs(np.clip(0, *ends.T)), np.abs(ends).max(1)
         holds = True if farthest[0] < nearest[1:].min() else None
         return Finding(
@@ -131,12 +134,14 @@ def _nees_closest(central: str) -> Test:
 
 def _noise_helps(section: dict) -> Finding:
     before, after = (section[name]["naive"]["summary"] for name in ("paper", "high_noise"))
-    loss = [own["track_loss"] for own in (before, after)]
-    measured = "Track loss " + ", then ".join(with_interval(own, True) for own in loss)
-    for old, new in [loss, (before["position_rmse"], after["position_rmse"])]:
+    parts = []
+    for key, caption in [("track_loss", "Track loss"), ("position_rmse", "position RMSE (m)")]:
+        old, new = before[key], after[key]
+        shown = (with_interval(own, share=key == "track_loss") for own in (old, new))
+        parts.append(f"{caption} {', then '.join(shown)}")
         if None not in (*old, *new) and (new[2] < old[1] or new[1] > old[2]):
-            return Finding(measured, new[2] < old[1])
-    return Finding(measured, None)
+            return Finding("; ".join(parts), new[2] < old[1])
+    return Finding("; ".join(parts), None)
 
 
 _RULES = ["hmd", "chernoff", "amd", "naive"]
@@ -170,7 +175,7 @@ CLAIMS: dict[str, dict[str, Test]] = {
         "Naive fusion is inconsistent at every fusion after the first": _nees_above(
             _FIRST, "naive", always=True
         ),
-        "HMD passes the NEES bound at most once": _nees_above(_FIRST, "hmd", always=False),
+        "HMD exceeds the NEES bound at most once": _nees_above(_FIRST, "hmd", always=False),
         "AMD is the most conservative (least NEES)": _least("amd", ["hmd", "chernoff"], "nees"),
     },
     "scenario2": {
@@ -200,10 +205,10 @@ CLAIMS: dict[str, dict[str, Test]] = {
         "Naive fusion has roughly 1.5 times HMD's velocity RMSE": _ratio(
             "naive", "hmd", _VELOCITY, *_roughly(1.5)
         ),
-        "HMD passes the one-sided NEES bound at most once, if that is for one run": _nees_above(
+        "HMD exceeds the one-sided NEES bound at most once, if that is for one run": _nees_above(
             _SECOND, "hmd", always=False, one_run=True, sides=1
         ),
-        "The same, if the bound is for the average of the runs": _nees_above(
+        "HMD exceeds that bound at most once, if it is for the average of the runs": _nees_above(
             _SECOND, "hmd", always=False, sides=1
         ),
         "HMD's NEES is the closest to the centralised CV filter's": _nees_closest(
@@ -220,48 +225,9 @@ CLAIMS: dict[str, dict[str, Test]] = {
     },
 }
 
-_WORDS = {True: "holds", False: "fails", None: "undecided"}
 
-
-def verdict(own: bool | None, varied: dict[str, bool | None]) -> str:
-    """A claim's verdict, from its outcome here and under each other choice of an omitted value."""
-    contrary = {name: holds for name, holds in varied.items() if holds not in (own, None)}
-    if not contrary:
-        return _WORDS[own]
-    clauses = [
-        f"{_WORDS[outcome]} with {', '.join(names)}"
-        for outcome in (True, False)
-        if (names := [name for name, holds in contrary.items() if holds is outcome])
-    ]
-    return f"depends: {_WORDS[own]} here; {'; '.join(clauses)}"
-
-
-def _other_choices(name: str, results: dict) -> dict[str, dict]:
-    """The scenario's sections under other choices of what the paper omits."""
-    sections = {
-        VARIATIONS[key][0]: section
-        for key, section in results.get("sensitivity", {}).items()
-        # The paper does print its transition matrix.
-        if isinstance(VARIATIONS[key][1], type(SCENARIOS[name])) and key != "symmetric_transition"
-    }
-    if name == "scenario1":
-        sections["no central track"] = {"paper": results[name]["defaults"]}
-    return sections
-
-
-def scenario_claims(name: str, results: dict) -> Table:
-    rows, others = [], _other_choices(name, results)
-    for claim, test in CLAIMS[name].items():
-        measured, holds = test(results[name])
-        varied = {choice: test(section).holds for choice, section in others.items()}
-        rows.append([claim, measured, verdict(holds, varied)])
-    title = f"Claims about scenario {name[-1]}"
-    if "sensitivity" not in results:
-        title += ", without the sensitivity study"
-    return Table(title, ["Claim", "Measured", "Verdict"], rows)
-
-
-def _study_findings(studies: dict) -> Iterator[tuple[str, Finding]]:
+def density_findings(studies: dict) -> Iterator[tuple[str, Finding]]:
+    """The claims about single fusions, which are computed and so have no interval."""
     constants = floats(studies["normalising_constants"]["hmd"])
     yield (
         "HMD's normalising constant is convex in ω, and at most 1",
@@ -290,21 +256,17 @@ def _study_findings(studies: dict) -> Iterator[tuple[str, Finding]]:
             bool(np.allclose(found, printed, rtol=0, atol=0.005)),
         ),
     )
-    for claim, key, first, second, factor in [
-        ("HMD takes roughly 1.5 times as long as Chernoff", "dimension", "hmd", "chernoff", 1.5),
-        ("HMD takes roughly as long as AMD", "dimension", "hmd", "amd", 1),
-        ("Chernoff takes roughly as long as naive fusion", "dimension", "chernoff", "naive", 1),
-        ("HMD takes roughly as long as Chernoff", "components", "hmd", "chernoff", 1),
+
+
+def timings(studies: dict) -> Iterator[tuple[str, str]]:
+    """The claims about run times, each with our ratio, which is of other code and is no test."""
+    for claim, key, first, second in [
+        ("HMD takes roughly 1.5 times as long as Chernoff", "dimension", "hmd", "chernoff"),
+        ("HMD takes roughly as long as AMD", "dimension", "hmd", "amd"),
+        ("Chernoff takes roughly as long as naive fusion", "dimension", "chernoff", "naive"),
+        ("HMD takes roughly as long as Chernoff", "components", "hmd", "chernoff"),
     ]:
         study = studies[f"time_by_{key}"]
         figure, size = study["ratios"][first][second], study["ratios_at"]
         where = f"{size}-D Gaussians" if key == "dimension" else f"mixtures of {size} components"
-        yield (
-            f"On {where}, {claim}",
-            Finding(f"Ratio {with_interval(figure)}", _between(figure, *_roughly(factor))),
-        )
-
-
-def study_claims(studies: dict) -> Table:
-    rows = [[claim, own.measured, _WORDS[own.holds]] for claim, own in _study_findings(studies)]
-    return Table("Claims from the smaller studies", ["Claim", "Measured", "Verdict"], rows)
+        yield f"On {where}, {claim}", f"Ratio in NumPy {with_interval(figure)}"

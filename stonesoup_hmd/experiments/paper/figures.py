@@ -11,7 +11,7 @@ from ...metricgenerator import NEESMetric
 from ..engines.methods import Seeds
 from ..engines.scenarios import Scenario
 from ..style import SET_UPS, add_legend, floats, panels, style
-from .runs import SCENARIOS
+from .runs import CLOSEST, SCENARIOS, VARIATIONS
 
 Figures = Iterator[tuple[str, Figure]]
 
@@ -108,6 +108,25 @@ def scenario_figures(name: str, section: dict, settings: dict) -> Figures:
     yield f"{name}_tracks", _tracks(section, truth, title)
     for ending, quantity in zip(["rmse", "velocity_rmse", "nees"], _QUANTITIES):
         yield f"{name}_{ending}", _curves(section, scenario, quantity, title)
+
+
+def closest_figure(by_seed: dict[str, dict]) -> Figure:
+    """Position and velocity RMSE under the closest reading, on the first of its seeds."""
+    seed, section = next(iter(by_seed.items()))
+    figure, axes = panels(1, 2, 4.6)
+    for axis, quantity in zip(axes, ["position_rmse", "velocity_rmse"]):
+        draw_curves(axis, section["paper"], quantity)
+        axis.set_ylabel(_QUANTITIES[quantity])
+        log_scale(axis)
+        # One run that strays and comes back can lift a curve by many orders of magnitude.
+        least, greatest = axis.dataLim.intervaly
+        axis.set_ylim(least / 1.2, min(1.2 * greatest, 300 * least))
+    figure.suptitle(
+        f"Scenario 2, {VARIATIONS[CLOSEST].description} (found by search): "
+        f"{section['paper']['hmd']['runs']} runs on seed {seed}"
+    )
+    add_legend(figure, 3)
+    return figure
 
 
 def _powers(study: dict) -> Figure:

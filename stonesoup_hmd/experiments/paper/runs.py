@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...fuser import ArithmeticMeanFuser, ChernoffFuser, Fuser, HarmonicMeanFuser, NaiveFuser
 from ..engines.methods import Centralised, Distributed, Method
@@ -11,20 +11,65 @@ from ..engines.study import Study, run_studies
 
 SCENARIOS: dict[str, Scenario] = {"scenario1": Scenario1(), "scenario2": Scenario2()}
 
-#: The sensitivity study. Each variation has a description and a scenario.
-VARIATIONS: dict[str, tuple[str, Scenario]] = {
-    "bunched_sensors": (
+#: The scenario and the methods to run on it, by the name of the set-up.
+SetUps = dict[str, tuple[Scenario, dict[str, Method]]]
+
+#: The paper pads the CV mode with zeros, but a covariance must be invertible.
+_PADDING_VARIANCE = 0.01
+
+
+class Variation(NamedTuple):
+    """Another reading of the paper, for the sensitivity study."""
+
+    description: str
+    scenario: Scenario
+    padding_variance: float = _PADDING_VARIANCE
+    #: Whether the paper leaves this open, so that it bears on the verdicts.
+    omitted: bool = True
+
+    def set_ups(self) -> SetUps:
+        own = set_ups(self.scenario, self.padding_variance)
+        if self.padding_variance != _PADDING_VARIANCE:
+            # Our defaults borrow their padding, so this would only repeat their results.
+            del own["defaults"]
+        return own
+
+
+VARIATIONS: dict[str, Variation] = {
+    "bunched_sensors": Variation(
         "bunched sensors",
         Scenario1(((-10000, 0, 0), (-10000, 2000, 0), (-11000, -2000, 0)), (50, 50, 0)),
     ),
-    "wide_weave": ("50 m weave", Scenario2(amplitude=50)),
-    "hard_weave": ("100 m weave", Scenario2(amplitude=100, period=100)),
-    "far_start": ("3 km start", Scenario2(range_guess=3000)),
-    "symmetric_transition": (
+    "gentle_weave": Variation("10 m weave", Scenario2(amplitude=10)),
+    "wide_weave": Variation("50 m weave", Scenario2(amplitude=50)),
+    "hard_weave": Variation("100 m weave", Scenario2(amplitude=100, period=100)),
+    "hardest_weave": Variation("150 m weave", Scenario2(amplitude=150, period=100)),
+    **{
+        f"interval_{seconds}": Variation(
+            f"{seconds} s interval", Scenario2(fusion_interval=seconds)
+        )
+        for seconds in (3, 4, 5)
+    },
+    "far_start": Variation("3 km start", Scenario2(range_guess=3000)),
+    **{
+        f"far_start_interval_{seconds}": Variation(
+            f"3 km start at {seconds} s", Scenario2(range_guess=3000, fusion_interval=seconds)
+        )
+        for seconds in (3, 4, 5)
+    },
+    "tight_padding": Variation("tight padding", Scenario2(), padding_variance=1e-6),
+    "symmetric_transition": Variation(
         "symmetric transitions",
         Scenario2(transition_matrix=((0.8, 0.2), (0.2, 0.8))),
+        omitted=False,
     ),
 }
+
+#: The reading whose results are nearest the paper's. It was picked from about 22 on seed 5, so
+#: it counts only as far as it holds on other seeds.
+CLOSEST = "far_start_interval_4"
+#: Added to the user's seed. All are above the seed of the search.
+_CONFIRMATION_OFFSETS = (101, 102, 103)
 
 TRACKLETS: dict[str, Method] = {
     "tracklet": Distributed(strategy="tracklet", independent_starts=True),
@@ -41,14 +86,14 @@ def _rules(denominator: str = "pairwise", **cap: Any) -> dict[str, Fuser]:
     }
 
 
-def set_ups(scenario: Scenario) -> dict[str, tuple[Scenario, dict[str, Method]]]:
+def set_ups(scenario: Scenario, padding_variance: float = _PADDING_VARIANCE) -> SetUps:
     """The methods in the paper's set-up, and with this package's defaults."""
     defaults: dict[str, Method] = {name: Distributed(rule) for name, rule in _rules().items()}
     paper: dict[str, Method]
     central: dict[str, Method]
     if isinstance(scenario, Scenario2):
         paper = {
-            name: Distributed(rule, feedback_method="prune", padding_variance=0.01)
+            name: Distributed(rule, feedback_method="prune", padding_variance=padding_variance)
             for name, rule in _rules("shared", max_components=2, reduction="prune").items()
         }
         central = {"centralised_cv": Centralised("cv"), "centralised_ca": Centralised("ca")}
@@ -65,18 +110,31 @@ def set_ups(scenario: Scenario) -> dict[str, tuple[Scenario, dict[str, Method]]]
     }
 
 
-def run_scenarios(
-    scenarios: Mapping[str, Scenario], runs: int, seed: int, engine: str, jobs: int
+def run_set_ups(
+    plans: Mapping[str, SetUps], runs: int, seed: int, engine: str, jobs: int
 ) -> dict[str, dict]:
-    """For each scenario, the entries by set-up and method."""
+    """For each plan, the entries by set-up and method."""
     studies = {
-        (name, set_up): Study(varied, methods, runs, engine)
-        for name, scenario in scenarios.items()
-        for set_up, (varied, methods) in set_ups(scenario).items()
+        (name, set_up): Study(scenario, methods, runs, engine)
+        for name, plan in plans.items()
+        for set_up, (scenario, methods) in plan.items()
     }
-    sections: dict[str, dict] = {name: {} for name in scenarios}
+    sections: dict[str, dict] = {name: {} for name in plans}
     for (name, set_up), entries in run_studies(studies, seed, jobs, "Monte Carlo").items():
         sections[name][set_up] = entries
+    return sections
+
+
+def closest_set_ups() -> SetUps:
+    """The paper's own set-ups, under the reading that is closest to its results."""
+    return {name: own for name, own in VARIATIONS[CLOSEST].set_ups().items() if name != "defaults"}
+
+
+def confirm(plan: SetUps, runs: int, seed: int, engine: str, jobs: int) -> dict[str, dict]:
+    """The entries by set-up and method, for each of several seeds that the search did not use."""
+    sections: dict[str, dict] = {}
+    for fresh in (seed + offset for offset in _CONFIRMATION_OFFSETS):
+        sections |= run_set_ups({str(fresh): plan}, runs, fresh, engine, jobs)
     return sections
 
 
@@ -90,9 +148,11 @@ def described(method: Method) -> dict[str, Any]:
     return settings
 
 
-def scenario_settings(scenario: Any) -> dict[str, Any]:
+def plan_settings(plan: SetUps) -> dict[str, Any]:
+    """The scenario's fields and every method's settings, for JSON."""
+    scenario: Any = plan["paper"][0]
     methods = {
         set_up: {name: described(method) for name, method in own.items()}
-        for set_up, (_, own) in set_ups(scenario).items()
+        for set_up, (_, own) in plan.items()
     }
     return {"scenario": asdict(scenario), "methods": methods}

@@ -1,0 +1,71 @@
+"""The verdict that the results give on each of the paper's claims."""
+
+from collections import Counter
+
+from ..tables import Table
+from .claims import CLAIMS, density_findings, timings
+from .runs import SCENARIOS, VARIATIONS
+
+_HEADER = ["Claim", "Measured", "Verdict"]
+_WORDS = {True: "holds", False: "fails", None: "undecided"}
+
+
+def verdict(own: bool | None, varied: dict[str, bool | None]) -> str:
+    """A claim's verdict, from its outcome here and under each other choice of an omitted value."""
+    contrary = {name: holds for name, holds in varied.items() if holds not in (own, None)}
+    if not contrary:
+        return _WORDS[own]
+    clauses = [
+        f"{_WORDS[outcome]} with {', '.join(names)}"
+        for outcome in (True, False)
+        if (names := [name for name, holds in contrary.items() if holds is outcome])
+    ]
+    return f"depends: {_WORDS[own]} here; {'; '.join(clauses)}"
+
+
+def _other_choices(name: str, results: dict) -> dict[str, dict]:
+    """The scenario's sections under other choices of what the paper omits."""
+    measured = results.get("sensitivity", {})
+    sections = {
+        own.description: measured[key]
+        for key, own in VARIATIONS.items()
+        if key in measured and own.omitted and isinstance(own.scenario, type(SCENARIOS[name]))
+    }
+    if name == "scenario1":
+        sections["no central track"] = {"paper": results[name]["defaults"]}
+    return sections
+
+
+def scenario_claims(name: str, results: dict) -> Table:
+    """A scenario's claims, measured under our assumptions and judged under every variation."""
+    rows, others = [], _other_choices(name, results)
+    for claim, test in CLAIMS[name].items():
+        measured, holds = test(results[name])
+        varied = {choice: test(section).holds for choice, section in others.items()}
+        rows.append([claim, measured, verdict(holds, varied)])
+    title = f"Claims about scenario {name[-1]}"
+    if "sensitivity" not in results:
+        title += ", without the sensitivity study"
+    elif VARIATIONS.keys() - results["sensitivity"].keys():
+        title += ", with only part of the sensitivity study"
+    return Table(title, _HEADER, rows)
+
+
+def closest_claims(by_seed: dict[str, dict]) -> Table:
+    """Scenario 2's claims under the closest reading. A plain verdict needs every seed to agree."""
+    rows = []
+    for claim, test in CLAIMS["scenario2"].items():
+        findings = [test(section) for section in by_seed.values()]
+        counts = Counter(_WORDS[own.holds] for own in findings)
+        shares = "; ".join(f"{word} on {n} of {len(findings)}" for word, n in counts.items())
+        outcome = next(iter(counts)) if len(counts) == 1 else f"varies by seed: {shares}"
+        rows.append([claim, findings[0].measured, outcome])
+    header = ["Claim", f"Measured on seed {next(iter(by_seed))}", "On all the seeds"]
+    return Table("Claims about scenario 2 under the closest reading", header, rows)
+
+
+def study_claims(studies: dict) -> Table:
+    """The claims of the smaller studies."""
+    rows = [[claim, own.measured, _WORDS[own.holds]] for claim, own in density_findings(studies)]
+    rows += [[*own, "undecided: the paper timed MATLAB code"] for own in timings(studies)]
+    return Table("Claims from the smaller studies", _HEADER, rows)
