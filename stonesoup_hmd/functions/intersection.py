@@ -5,10 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .chernoff import chernoff_rule
 from .densities import Gaussian, Mixture, as_gaussians, stacked
 from .harmonic import divide
 from .linalg import Array, apply, diagonal, gram, outer, symmetric, transpose, whiten
-from .product import chain, pair_product, products_of_others, refuse_conflict
+from .product import (
+    all_gaussian,
+    all_pairs,
+    chain,
+    pair_product,
+    products_of_others,
+    refuse_conflict,
+)
 from .rule import apply_to_gaussians
 
 #: Two variances whose shares of their sum are this close to a half count as equal.
@@ -17,10 +25,33 @@ _TIE = 1e-6
 
 def inverse_intersection_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
     product, others = products_of_others([mixture.gaussian for mixture in inputs])
-    means, covars = stacked(others)
+    return Mixture.from_gaussian(*divide(product, _average(others, weights))[0])
+
+
+def _average(parts: Sequence[Gaussian], weights: Array) -> Gaussian:
+    """The weighted mean of the means and of the covariances, with no term for their spread."""
+    means, covars = stacked(parts)
     shift = apply(transpose(means - means[..., :1, :]), weights)
-    common = Gaussian(others[0].mean + shift, np.einsum("...m,...mij->...ij", weights, covars))
-    return Mixture.from_gaussian(*divide(product, common)[0])
+    return Gaussian(parts[0].mean + shift, np.einsum("...m,...mij->...ij", weights, covars))
+
+
+def _inverse_intersection_pairs(first: Mixture, second: Mixture, share: Array) -> Mixture:
+    """One component for each pair, with the weight and label of pseudo-Chernoff fusion's."""
+    weights = np.stack([1 - share, share], -1)
+    weighted = chernoff_rule([first, second], weights)
+    a, b = all_pairs(first, second)
+    others = map(Gaussian, np.broadcast_arrays(b[0], a[0]), np.broadcast_arrays(b[1], a[1]))
+    common = _average(list(others), weights[..., None, None, :])
+    means, covars = divide(pair_product(a, b).gaussian, common)[0]
+    return weighted._replace(
+        means=means.reshape(weighted.means.shape), covars=covars.reshape(weighted.covars.shape)
+    )
+
+
+def pairwise_inverse_intersection_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
+    if all_gaussian(inputs):
+        return inverse_intersection_rule(inputs, weights)
+    return chain(_inverse_intersection_pairs, inputs, weights)
 
 
 def _ellipsoidal_pair(first: Mixture, second: Mixture, tie_share: Array) -> Mixture:

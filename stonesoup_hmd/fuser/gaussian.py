@@ -1,4 +1,4 @@
-"""Rules that are defined for Gaussians only. Each takes a mixture by its moments."""
+"""Rules that are defined for Gaussians. By default each takes a mixture by its moments."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,12 @@ from stonesoup.base import Property
 from ..functions.association import check_correlation
 from ..functions.correlated import correlated_rule
 from ..functions.densities import Mixture
-from ..functions.intersection import ellipsoidal_rule, inverse_intersection_rule
+from ..functions.errors import FusionError
+from ..functions.intersection import (
+    ellipsoidal_rule,
+    inverse_intersection_rule,
+    pairwise_inverse_intersection_rule,
+)
 from ..functions.linalg import Array
 from ..functions.union import union_rule
 from .base import Fuser
@@ -19,8 +24,9 @@ class InverseCovarianceIntersectionFuser(WeightedFuser):
 
     For two inputs, :math:`P^{-1} = A^{-1} + B^{-1} - (w_2 A + w_1 B)^{-1}`. It is tighter than
     covariance intersection, and consistent if the errors are correlated only through information
-    that all inputs hold. At equal means it equals :class:`HarmonicMeanFuser`. A mixture is taken
-    by its moments.
+    that all inputs hold. :class:`HarmonicMeanFuser` is this rule with the spread of the means
+    added to the last term, so at equal means the two agree. A mixture is taken by its moments,
+    unless ``pairwise`` is set.
 
     References
     ----------
@@ -28,10 +34,23 @@ class InverseCovarianceIntersectionFuser(WeightedFuser):
     intersection", Automatica, 2017.
     """
 
+    pairwise: bool = Property(
+        default=False,
+        doc="Whether to fuse mixtures one pair of components at a time, which keeps an IMM's "
+        "modes for feedback. The pairs are weighted as by :class:`ChernoffFuser`. It makes no "
+        "difference to Gaussians.",
+    )
+
     batched = True
 
+    def check_properties(self) -> None:
+        super().check_properties()
+        if self.pairwise not in (True, False):
+            raise FusionError(f"pairwise is {self.pairwise!r}; give True or False")
+
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
-        return inverse_intersection_rule(inputs, weights)
+        rule = pairwise_inverse_intersection_rule if self.pairwise else inverse_intersection_rule
+        return rule(inputs, weights)
 
 
 class EllipsoidalIntersectionFuser(Fuser):
