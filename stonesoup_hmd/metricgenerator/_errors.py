@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from stonesoup.base import Property
 from stonesoup.metricgenerator import MetricGenerator
+from stonesoup.metricgenerator.manager import SimpleManager
 from stonesoup.types.metric import SingleTimeMetric, TimeRangeMetric
 from stonesoup.types.time import TimeRange
 
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
-from ..types.angles import near, picked_angles, read_vector
+from ..types.angles import Angles, near, picked_angles, read_vector
 from ..types.mapping import checked_mapping
+from ..types.reading import in_utc
 
 
 class Error(NamedTuple):
@@ -49,17 +51,37 @@ class ErrorMetric(MetricGenerator):
         "By default the two are alike. Other mappings index the truth's state.",
     )
 
+    def claim(self, title: str) -> int:
+        """How strongly this generator claims a title: 0 if it gives no such metric.
+
+        :meta private:
+        """
+        return 0
+
+    def _titled_apart(self, manager: Any, metrics: list[TimeRangeMetric]) -> list[TimeRangeMetric]:
+        """Add this generator's name to each title that another of the manager's keeps.
+
+        A ``SimpleManager`` files all metrics by title alone, so one would overwrite the other.
+        """
+        if isinstance(manager, SimpleManager) and isinstance(manager.generators, list):
+            ours = [each for each in manager.generators[::-1] if isinstance(each, ErrorMetric)]
+            for metric in metrics if self in ours else ():
+                claims = [each.claim(metric.title) for each in ours]
+                if ours[claims.index(max(claims))] is not self:
+                    metric.title = f"{metric.title} ({self.generator_name})"
+        return metrics
+
     def _track_errors(self, manager: Any) -> list[TrackErrors]:
         found = []
         for track, links in self._links(manager).items():
             # Of several states at one time, the last is the track's estimate.
-            states = {state.timestamp: state for state in track.states}
+            states = {in_utc(state.timestamp): state for state in track.states}
             errors, finals = {}, []
             for truth, span in links:
                 own = [
-                    self._error(states[state.timestamp], state, f"track {track.id}")
+                    self._error(states[in_utc(state.timestamp)], state, f"track {track.id}")
                     for state in truth.states
-                    if state.timestamp in states
+                    if in_utc(state.timestamp) in states
                 ]
                 held = {e.time: e for e in own if span is None or e.time in span}
                 errors.update(held)
@@ -107,8 +129,8 @@ class ErrorMetric(MetricGenerator):
 
     def _error(self, state: Any, truth: Any, name: str) -> Error:
         name = f"{name} at {state.timestamp}"
-        mean, angles = read_vector(getattr(state, "mean", state.state_vector), name)
-        true, true_angles = read_vector(truth.state_vector, f"the truth of {name}")
+        mean, angles = _read_mean(state, name)
+        true, true_angles = _read_mean(truth, f"the truth of {name}")
         coordinates = checked_mapping(self.state_mapping, len(mean), "state_mapping")
         if len(coordinates) != len(true):
             raise FusionError(
@@ -119,7 +141,7 @@ class ErrorMetric(MetricGenerator):
             raise FusionError(f"the truth of {name} has NaN or infinity in it; leave it out")
         angles = picked_angles(angles, coordinates)
         vector = near(mean[list(coordinates)], true, angles | true_angles) - true
-        return Error(state.timestamp, vector, state, np.array(coordinates), name)
+        return Error(in_utc(state.timestamp), vector, state, np.array(coordinates), name)
 
     def _series(self, title: str, values: Mapping[datetime.datetime, Any]) -> TimeRangeMetric:
         points = [SingleTimeMetric(title, values[time], self, time) for time in sorted(values)]
@@ -132,6 +154,14 @@ class ErrorMetric(MetricGenerator):
         # Stone Soup refuses a range of zero length.
         span = TimeRange(min(times), max(times)) if len(times) > 1 else None
         return TimeRangeMetric(title=title, value=value, generator=self, time_range=span)
+
+
+def _read_mean(state: Any, name: str) -> tuple[Array, Angles]:
+    """The state vector of an information or particle state is not its mean."""
+    try:
+        return read_vector(getattr(state, "mean", state.state_vector), name)
+    except np.linalg.LinAlgError:
+        raise FusionError(f"{name} has a singular precision, and so no mean") from None
 
 
 def by_time(tracks: Iterable[TrackErrors]) -> dict[datetime.datetime, list[Error]]:

@@ -42,10 +42,14 @@ def _rms(errors: Sequence[Error], mapping: Sequence[int], name: str) -> float:
 
 
 class RMSEMetric(ErrorMetric):
-    """The root mean square error across tracks, at each time.
+    r"""The root mean square error across tracks, at each time.
+
+    For :math:`N` tracks with errors :math:`e_i`, it is :math:`\sqrt{\sum_i \|e_i\|^2 / N}`.
 
     It gives the metrics ``'Position RMSE'`` and ``'Velocity RMSE'``, and ``'Lost tracks'``, the
-    number left out. If every track is lost, the series are empty.
+    number left out. If every track is lost, the series are empty. A :class:`~.SimpleManager` files
+    metrics by title alone, so there a title that another generator keeps gains this one's name:
+    beside :class:`TrackLossMetric`, the count is ``'Lost tracks (rmse)'``.
 
     Tracks are paired with truths by the manager's associator, and unpaired tracks are ignored.
     With no associator there must be one truth, which every track follows. For Monte Carlo runs
@@ -63,8 +67,33 @@ class RMSEMetric(ErrorMetric):
     )
     generator_name: str = Property(default="rmse", doc="The key of the results in the manager.")
 
+    def claim(self, title: str) -> int:
+        """:meta private:"""
+        given = title == "Position RMSE" or (
+            title == "Velocity RMSE" and self.velocity_mapping is not None
+        )
+        return int(given or title == "Lost tracks")
+
     def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics from a :class:`~.MultiManager`'s data."""
+        """Compute the metrics.
+
+        Parameters
+        ----------
+        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
+            It holds the tracks and the truths. Each state is read by its mean, so a reference
+            track of any state type can stand as the truth.
+
+        Returns
+        -------
+        list of :class:`~.TimeRangeMetric`
+            Each RMSE as a series of :class:`~.SingleTimeMetric`, in the units of the state, and
+            the count of lost tracks.
+
+        Raises
+        ------
+        FusionError
+            If no track is paired with a truth, or a mapping does not fit the states.
+        """
         kept = tracks = self._track_errors(manager)
         if self.loss_threshold is not None:
             lost = _lost(tracks, self.position_mapping, self.loss_threshold)
@@ -83,7 +112,8 @@ class RMSEMetric(ErrorMetric):
             )
             for kind, mapping in mappings.items()
         ]
-        return [*metrics, self._overall("Lost tracks", len(tracks) - len(kept), by_time(tracks))]
+        metrics.append(self._overall("Lost tracks", len(tracks) - len(kept), by_time(tracks)))
+        return self._titled_apart(manager, metrics)
 
 
 class TrackLossMetric(ErrorMetric):
@@ -102,11 +132,33 @@ class TrackLossMetric(ErrorMetric):
         default="track_loss", doc="The key of the results in the manager."
     )
 
+    def claim(self, title: str) -> int:
+        """:meta private:"""
+        return {"Track loss": 1, "Lost tracks": 2}.get(title, 0)
+
     def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics from a :class:`~.MultiManager`'s data."""
+        """Compute the metrics.
+
+        Parameters
+        ----------
+        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
+            It holds the tracks and the truths. Each state is read by its mean, so a reference
+            track of any state type can stand as the truth.
+
+        Returns
+        -------
+        list of :class:`~.TimeRangeMetric`
+            The share of tracks that were lost, from 0 to 1, and their number.
+
+        Raises
+        ------
+        FusionError
+            If no track is paired with a truth, or a mapping does not fit the states.
+        """
         tracks = self._track_errors(manager)
         lost, times = _lost(tracks, self.position_mapping, self.threshold), by_time(tracks)
-        return [
+        metrics = [
             self._overall("Track loss", float(lost.mean()), times),
             self._overall("Lost tracks", int(lost.sum()), times),
         ]
+        return self._titled_apart(manager, metrics)

@@ -38,7 +38,22 @@ class NEESMetric(ErrorMetric):
 
     @staticmethod
     def bounds(ndim: int, runs: int = 1, probability: float = 0.95) -> tuple[float, float]:
-        """The two-sided χ² bounds on the NEES of ``ndim`` coordinates, averaged over ``runs``."""
+        """Find the two-sided χ² bounds on a consistent tracker's average NEES.
+
+        Parameters
+        ----------
+        ndim : int
+            The number of coordinates tested.
+        runs : int
+            The number of independent tracks that are averaged.
+        probability : float
+            The chance that the average falls between the bounds.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper bound.
+        """
         check_count("ndim", ndim)
         check_count("runs", runs)
         if not (isinstance(probability, Real) and 0 < probability < 1):
@@ -47,8 +62,30 @@ class NEESMetric(ErrorMetric):
         low, high = 2 * gammaincinv(ndim * runs / 2, tails) / runs
         return float(low), float(high)
 
+    def claim(self, title: str) -> int:
+        """:meta private:"""
+        return int("NEES" in title)
+
     def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics from a :class:`~.MultiManager`'s data."""
+        """Compute the metrics.
+
+        Parameters
+        ----------
+        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
+            It holds the tracks and the truths. Each state is read by its mean, so a reference
+            track of any state type can stand as the truth.
+
+        Returns
+        -------
+        list of :class:`~.TimeRangeMetric`
+            The NEES and its two bounds as series of :class:`~.SingleTimeMetric`, and the bounds
+            for one run. None has a unit.
+
+        Raises
+        ------
+        FusionError
+            If no track is paired with a truth, or a mapping does not fit the states.
+        """
         tracks = self._track_errors(manager)
         groups = by_time(tracks)
         ndim = len(picked(tracks[0].final, self.mapping, "mapping"))
@@ -56,7 +93,7 @@ class NEESMetric(ErrorMetric):
             t: math.fsum(map(self._nees, errors)) / len(errors) for t, errors in groups.items()
         }
         bounds = {t: self.bounds(ndim, len(e), self.probability) for t, e in groups.items()}
-        return [
+        metrics = [
             self._series("NEES", nees),
             self._series("NEES lower bound", {time: low for time, (low, _) in bounds.items()}),
             self._series("NEES upper bound", {time: high for time, (_, high) in bounds.items()}),
@@ -64,6 +101,7 @@ class NEESMetric(ErrorMetric):
                 "Single-run NEES bounds", self.bounds(ndim, 1, self.probability), groups
             ),
         ]
+        return self._titled_apart(manager, metrics)
 
     def _nees(self, error: Error) -> float:
         mixture = read_checked(error.state, error.name).mixture
