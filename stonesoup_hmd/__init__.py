@@ -17,12 +17,22 @@ from .fuser import (
     SigmaPointChernoffFuser,
     WeightedFuser,
 )
-from .imm import IMMJPDATracker, IMMPDATracker, IMMPredictor, IMMUpdater, feed_back
+from .imm import (
+    IMMJPDATracker,
+    IMMPDAHypothesiser,
+    IMMPDATracker,
+    IMMPredictor,
+    IMMSmoother,
+    IMMUpdater,
+    ModeMahalanobis,
+    feed_back,
+)
 from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
 from .plotter import plot_fusion
 from .tracker import FusionCentre
 from .types import (
     GaussianMixtureDetection,
+    GaussianMixtureMeasurementPrediction,
     GaussianMixtureState,
     GaussianMixtureStatePrediction,
     GaussianMixtureStateUpdate,
@@ -41,15 +51,19 @@ __all__ = [
     "FusionUpdater",
     "FusionWarning",
     "GaussianMixtureDetection",
+    "GaussianMixtureMeasurementPrediction",
     "GaussianMixtureState",
     "GaussianMixtureStatePrediction",
     "GaussianMixtureStateUpdate",
     "HarmonicMeanFuser",
     "IMMJPDATracker",
+    "IMMPDAHypothesiser",
     "IMMPDATracker",
     "IMMPredictor",
+    "IMMSmoother",
     "IMMUpdater",
     "InverseCovarianceIntersectionFuser",
+    "ModeMahalanobis",
     "NEESMetric",
     "NaiveFuser",
     "RMSEMetric",

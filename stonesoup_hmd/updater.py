@@ -8,15 +8,14 @@ from stonesoup.base import Property
 from stonesoup.models.measurement import MeasurementModel
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.types.prediction import GaussianMeasurementPrediction, Prediction
-from stonesoup.types.state import WeightedGaussianState
-from stonesoup.types.update import Update
 from stonesoup.updater import Updater
 
 from .functions.errors import FusionError
 from .fuser import Fuser, HarmonicMeanFuser
 from .imm.receiving import onto_modes
 from .types.angles import make_vector
-from .types.convert import UPDATE, Density, make_state, origin_of, read_state
+from .types.convert import Density, make_state, origin_of, read_state
+from .types.forms import form_of, make_update
 
 
 class FusionUpdater(Updater):
@@ -28,7 +27,8 @@ class FusionUpdater(Updater):
     1 that is unbounded, so :math:`R + P` is used.
 
     A mixture prediction, such as an IMM's, keeps its modes. A weighted prediction, such as a
-    component of a PHD filter, stays one Gaussian.
+    component of a PHD filter, stays one Gaussian. A square-root or information prediction gives
+    an update of the same form, so those predictors work as the plain one does.
     """
 
     measurement_model: MeasurementModel = Property(
@@ -62,11 +62,27 @@ class FusionUpdater(Updater):
         measurement_noise: bool = True,
         **kwargs: Any,
     ) -> GaussianMeasurementPrediction:
-        """Where a track of this target is expected, given the model's covariance for it."""
+        """Predict where a track of this target is expected, for gating and association.
+
+        Parameters
+        ----------
+        predicted_state : Gaussian or mixture state
+            The prediction, of n dimensions.
+        measurement_model : :class:`~.MeasurementModel`, optional
+            Its ``noise_covar``, of shape (n, n), is the incoming track's covariance. By default,
+            this updater's own.
+        measurement_noise : bool
+            If False, the result has the prediction's covariance alone.
+
+        Returns
+        -------
+        :class:`~.GaussianMeasurementPrediction`
+            The prediction's mean, with the innovation covariance.
+        """
         noise = None
         if measurement_noise:
             noise = self._check_measurement_model(measurement_model).noise_covar
-        return self._expect(read_state(predicted_state, "the prediction"), noise)
+        return self._expect(_read_prediction(predicted_state), noise)
 
     def _expect(self, prediction: Density, noise: Any) -> GaussianMeasurementPrediction:
         mean, covar = prediction.mixture.gaussian
@@ -90,10 +106,27 @@ class FusionUpdater(Updater):
     ) -> Any:
         """Fuse the hypothesis' measurement into its prediction.
 
-        The covariance is always symmetric, whatever ``force_symmetric_covariance`` says.
+        Parameters
+        ----------
+        hypothesis : :class:`~.SingleHypothesis`
+            A prediction, and as its measurement a track's whole state, as from
+            :class:`TrackDetectionFeeder`. If it has no measurement prediction, it is given one.
+        force_symmetric_covariance : bool
+            Accepted as by :class:`~.ChernoffUpdater`. The covariance is always symmetric.
+
+        Returns
+        -------
+        :class:`~.Update`
+            The fused state at the measurement's time, in the prediction's form.
+
+        Raises
+        ------
+        FusionError
+            If either state is invalid, they differ in dimension, or the prediction is from a
+            particle, ensemble or other filter that could not go on from a Gaussian.
         """
         prediction, measurement = hypothesis.prediction, hypothesis.measurement
-        prior = read_state(prediction, "the prediction")
+        prior = _read_prediction(prediction)
         incoming = read_state(measurement, "the measurement")
         _check_order(getattr(measurement, "measurement_model", None))
         omega = self._checked_omega()
@@ -107,19 +140,20 @@ class FusionUpdater(Updater):
         if hypothesis.measurement_prediction is None:
             hypothesis.measurement_prediction = self._expect(prior, incoming.mixture.covar)
         _release_history(prediction)
-        if isinstance(prediction, WeightedGaussianState):
-            return Update.from_state(
-                prediction,
-                state_vector=state.state_vector,
-                covar=state.covar,
-                hypothesis=hypothesis,
-                timestamp=measurement.timestamp,
-            )
         fused, angles, _ = read_state(state)
         if prior.mixture.size > 1:
             fused = onto_modes(prior.mixture, fused, origin_of(state, prior.mixture), "merge")
-        density = Density(fused, angles, measurement.timestamp)
-        return make_state(density, UPDATE, hypothesis=hypothesis)
+        return make_update(prediction, Density(fused, angles, measurement.timestamp), hypothesis)
+
+
+def _read_prediction(prediction: Any) -> Density:
+    if isinstance(prediction, Prediction) and form_of(prediction) is None:
+        raise FusionError(
+            f"the prediction is a {type(prediction).__name__}, whose filter could not go on from "
+            "a fused Gaussian; use a Kalman-type predictor or an IMMPredictor with FusionUpdater, "
+            "or Fuser.fuse to fuse this state by its moments"
+        )
+    return read_state(prediction, "the prediction")
 
 
 def _check_order(model: Any) -> None:

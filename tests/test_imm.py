@@ -272,7 +272,6 @@ def test_bad_settings_are_refused(setting, message):
 @pytest.mark.parametrize(
     "prior, point, message",
     [
-        (mixture(*[(1, 0, 1)] * 3, timestamp=at(0)), [0], "3 components"),
         (gaussian(np.nan, 1, at(0)), [0], "the prior has a mean with NaN"),
         (gaussian([0, 0], 1, at(0)), [0], "check the prior"),
         (gaussian(0, 1, at(0)), [np.nan], "the detection"),

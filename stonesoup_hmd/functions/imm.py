@@ -1,12 +1,23 @@
 """The interacting multiple model filter's own steps. A mixture's components are its modes."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .densities import Gaussian, Mixture, match_moments, normalised
-from .linalg import Array, outer
+from .densities import Gaussian, Mixture, match_moments, normalised, squared_distance
+from .linalg import (
+    LOG_2PI,
+    Array,
+    gains,
+    leaves_range,
+    log_det,
+    log_sum_exp,
+    outer,
+    transpose,
+    whiten,
+)
 from .reduction import regroup
 
 
@@ -23,6 +34,41 @@ def transition_power(matrix: Array, steps: float) -> Array:
 def mix(modes: Mixture, transition: Array) -> Mixture:
     """Each mode's prior: the modes that could have led to it, merged."""
     return regroup(modes, transition)
+
+
+def condition(
+    prior: Gaussian, cross_covar: Array, covar: Array, innovation: Array
+) -> tuple[Gaussian, Array]:
+    """The Kalman update ``x + C S⁻¹ ν``, ``P − C S⁻¹ Cᵀ``, and the log likelihood log N(ν; 0, S).
+
+    The cross-covariance C has shape (..., n, m), S (..., m, m) and the innovation ν (..., m).
+    """
+    white = whiten(covar, transpose(cross_covar), innovation[..., None])
+    rows, step = white.rows[..., :-1], white.rows[..., -1]
+    shift, shrink = gains(rows, rows, step)
+    log = -0.5 * (np.square(step).sum(-1) + white.log_det + step.shape[-1] * LOG_2PI)
+    if white.singular:
+        log = np.where(leaves_range(covar, np.zeros_like(innovation), innovation), -np.inf, log)
+    return Gaussian(prior.mean + shift, prior.covar - shrink), log
+
+
+def score_by_modes(innovations: Array, expected: Mixture) -> tuple[Array, Array]:
+    """For K detections, ``log Σ μ_j N(ν_j; 0, S_j)`` and the least ``ν_jᵀ S_j⁻¹ ν_j``; each (K,).
+
+    The innovations ν have shape (M, K, m). The least is over modes whose probability is not zero.
+    """
+    origin = np.zeros_like(innovations)
+    distances, log_dets = squared_distance(origin, innovations, expected.covars[:, None])
+    logs = -0.5 * (distances + log_dets + innovations.shape[-1] * LOG_2PI)
+    possible = expected.log_weights > -np.inf
+    return log_sum_exp(expected.log_weights[:, None] + logs, 0), distances[possible].min(0)
+
+
+def log_gate_volume(expected: Mixture, threshold: float) -> float:
+    """The log volume of the largest ellipsoid ``νᵀ S_j⁻¹ ν ≤ threshold`` of a possible mode."""
+    half = expected.means.shape[-1] / 2
+    largest = log_det(expected.covars[expected.log_weights > -np.inf]).max()
+    return float(half * np.log(np.pi * threshold) - math.lgamma(half + 1) + largest / 2)
 
 
 class Gap(NamedTuple):

@@ -9,6 +9,7 @@ from ..functions.errors import FusionError
 from ..functions.modes import ONTO_MODES
 from ..types.convert import origin_of, read_checked, read_state
 from ..types.newest import newest_state
+from ..types.reading import check_zones, in_utc
 from .receiving import with_estimate
 
 
@@ -21,13 +22,19 @@ def feed_back(track: Track, fused: Any, method: str = "merge") -> None:
     Parameters
     ----------
     track : :class:`~.Track`
-        The local track. A Gaussian state takes the fused moments; an IMM's keeps its modes.
+        The local track. A Gaussian state, in any stock form, takes the fused moments. An IMM's
+        state keeps its modes, and a stock :class:`~.GaussianMixture` its components and tags.
     fused : state or :class:`~.Track`
         The fused estimate, at the time of the track's newest state.
     method : {'merge', 'prune'}
         For an IMM. ``'merge'`` joins the fused components that came from each of its modes, which
         keeps the moments. If the track's newest state was not among those fused, every mode gets
         the fused moments. ``'prune'`` keeps the heaviest components, as the paper does.
+
+    Raises
+    ------
+    FusionError
+        If the two differ in time or dimension, or the track holds particles or an ensemble.
     """
     check_choice("method", method, ONTO_MODES)
     if not isinstance(track, Track):
@@ -36,7 +43,9 @@ def feed_back(track: Track, fused: Any, method: str = "merge") -> None:
         )
     fused = newest_state(fused)
     local, density = read_state(track, "the local track"), read_checked(fused, "the fused state")
-    if None not in (local.timestamp, density.timestamp) and local.timestamp != density.timestamp:
+    times = in_utc(local.timestamp), in_utc(density.timestamp)
+    if None not in times and times[0] != times[1]:
+        check_zones(*times, "the local track", "the fused state")
         raise FusionError(
             f"the fused state is at {density.timestamp} but the local track is at "
             f"{local.timestamp}; predict one of them to the other's time first"

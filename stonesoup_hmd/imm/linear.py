@@ -1,4 +1,4 @@
-"""Linear prediction straight from a model's matrices, on any number of Gaussians at once."""
+"""The stock filters whose steps can be made straight on arrays, and linear prediction."""
 
 import datetime
 
@@ -13,6 +13,13 @@ from stonesoup.predictor.kalman import (
     KalmanPredictor,
     SqrtKalmanPredictor,
     UnscentedKalmanPredictor,
+)
+from stonesoup.updater import Updater
+from stonesoup.updater.kalman import (
+    CubatureKalmanUpdater,
+    ExtendedKalmanUpdater,
+    KalmanUpdater,
+    UnscentedKalmanUpdater,
 )
 
 from ..functions.densities import Gaussian
@@ -29,6 +36,16 @@ _KALMAN_TYPES = frozenset(
         InformationKalmanPredictor,
     }
 )
+_PLAIN_GAIN_TYPES = frozenset(
+    {KalmanUpdater, ExtendedKalmanUpdater, UnscentedKalmanUpdater, CubatureKalmanUpdater}
+)
+
+
+def has_plain_gain(updater: Updater) -> bool:
+    """Whether the updater does no more than apply the Kalman gain of its predicted measurement."""
+    return type(updater) in _PLAIN_GAIN_TYPES and not (
+        updater.use_joseph_cov or getattr(updater, "force_positive_definite_covariance", False)
+    )
 
 
 def is_linear(predictor: Predictor) -> bool:

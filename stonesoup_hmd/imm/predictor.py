@@ -9,29 +9,36 @@ import numpy as np
 from stonesoup.base import Property
 from stonesoup.predictor import Predictor
 from stonesoup.types.multihypothesis import MultipleHypothesis
-from stonesoup.types.state import GaussianState
+from stonesoup.types.state import GaussianState, State, TaggedWeightedGaussianState
 
-from ..functions.densities import Mixture, map_arrays, repeated
+from ..functions.densities import Mixture, map_arrays
 from ..functions.errors import FusionError, FusionWarning
-from ..functions.imm import mix, pad, transition_power
-from ..functions.linalg import Array, symmetric
+from ..functions.imm import mix, pad
+from ..functions.linalg import symmetric
 from ..types.angles import Angles, near
 from ..types.convert import Density, check_density
+from ..types.forms import in_form_for
 from ..types.mixture import GaussianMixtureState, GaussianMixtureStatePrediction
 from ..types.newest import newest_state
-from ..types.reading import read_moments
+from ..types.reading import check_zones, in_utc, read_moments
 from .linear import is_linear, predict_linear
 from .modes import check_finite, mode_state, read_modes
-from .setup import Setup, fingerprint, read_setup
+from .setup import Setup, as_modes, fingerprint, read_setup, transition_over
 
 
 class IMMPredictor(Predictor):
-    """The prediction step of an interacting multiple model (IMM) filter.
+    r"""The prediction step of an interacting multiple model (IMM) filter.
 
     The state is a :class:`GaussianMixtureState` with one component for each mode, whose weights
-    are the mode probabilities. A plain Gaussian prior starts every mode alike. Each step mixes
-    the modes by the transition matrix, then predicts each with its own stock predictor. A step
-    of zero length does neither, so several updates can be made at one time.
+    :math:`\mu_i` are the mode probabilities. Each step first mixes the modes. With
+    :math:`\pi_{ij}` from the transition matrix, mode :math:`j` starts from the mean and
+    covariance of the modes that could have led to it:
+
+    .. math:: \mu_j^- = \sum_i \pi_{ij} \mu_i, \qquad
+              p_j = \sum_i \frac{\pi_{ij} \mu_i}{\mu_j^-} \, \mathcal{N}(x_i, P_i)
+
+    Each mode is then predicted by its own stock predictor. A step of zero length does not mix, so
+    several updates can be made at one time.
 
     References
     ----------
@@ -44,7 +51,8 @@ class IMMPredictor(Predictor):
     control_model = None
 
     predictors: Sequence[Predictor] = Property(
-        doc="A Kalman, extended or unscented predictor for each mode."
+        doc="For each mode, a predictor of one Gaussian: Kalman, extended, unscented, cubature, "
+        "square-root, information and so on."
     )
     transition_matrix: np.ndarray = Property(
         doc="Row ``i`` holds the probabilities of going from mode ``i`` to each mode, and sums "
@@ -81,24 +89,51 @@ class IMMPredictor(Predictor):
         return read_setup(self, None).ndim
 
     def predict(
-        self, prior: Any, timestamp: datetime.datetime | None = None, **kwargs: Any
+        self,
+        prior: Any,
+        timestamp: datetime.datetime | None = None,
+        control_input: State | None = None,
+        **kwargs: Any,
     ) -> GaussianMixtureStatePrediction:
-        """Mix the modes and predict each to ``timestamp``.
+        """Mix the modes and predict each.
 
-        Keyword arguments go to every mode's predictor. The result holds no link to ``prior``, so
-        it can be stored or sent however long the track is.
+        Parameters
+        ----------
+        prior : state or :class:`~.Track`
+            A mixture with a component for each mode, in their order. Any other state, such as an
+            initiator's Gaussian or a fused mixture of another size, starts every mode at its mean
+            and covariance, with the ``initial_probabilities``.
+        timestamp : datetime.datetime, optional
+            The time to predict to.
+        control_input : :class:`~.State`, optional
+            Passed to every mode's predictor.
+        **kwargs
+            Passed to every mode's predictor.
+
+        Returns
+        -------
+        :class:`GaussianMixtureStatePrediction`
+            A component for each mode. It holds no link to ``prior``, so it can be stored or sent
+            however long the track is.
+
+        Warns
+        -----
+        FusionWarning
+            If the prior comes from an updater or a tracker that does not keep the modes.
         """
+        if control_input is not None:
+            kwargs["control_input"] = control_input
         prior = newest_state(prior)
         density = read_modes(prior, "the prior")
         setup = self._current_setup(density.mixture.means.shape[-1])
         # Hypothesisers ask for the same prediction once for each detection.
         content = [array.tobytes() for array in density.mixture[:3]]
-        key = (id(prior), content, density.timestamp, timestamp)
+        key = (id(prior), content, in_utc(density.timestamp), timestamp, in_utc(timestamp))
         last = self._last
         if last is not None and not kwargs and last[0] == key:
             return last[1]
-        if not isinstance(prior, GaussianMixtureState):
-            _warn_if_collapsed(prior)
+        if len(setup.places) > 1:
+            _check_modes_are_kept(prior)
         density = density._replace(mixture=check_density(density.mixture, "the prior"))
         modes, angles = self._predict_modes(setup, density, timestamp, kwargs)
         prediction = GaussianMixtureStatePrediction.from_arrays(modes, angles, timestamp=timestamp)
@@ -119,15 +154,15 @@ class IMMPredictor(Predictor):
         timestamp: datetime.datetime | None,
         kwargs: dict[str, Any],
     ) -> tuple[Mixture, Angles]:
-        modes = pad(_as_modes(prior.mixture, setup.log_weights), setup.gaps, setup.padding)
-        transition, interval = setup.transition, None
-        if timestamp is not None and prior.timestamp is not None:
-            interval = timestamp - prior.timestamp
-            if not interval:
+        modes, interval = as_modes(prior.mixture, setup), None
+        start, end = in_utc(prior.timestamp), in_utc(timestamp)
+        if start is not None and end is not None:
+            check_zones(start, end, "the prior", "the prediction")
+            interval = end - start
+            if not interval and "control_input" not in kwargs:
                 return map_arrays(np.copy, modes), prior.angles
-            if self.transition_interval is not None:
-                transition = transition_power(transition, abs(interval) / self.transition_interval)
-        mixed = Density(mix(modes, transition), prior.angles, prior.timestamp)
+        transition = transition_over(setup, self.transition_interval, interval)
+        mixed = Density(mix(modes, transition), prior.angles, start)
         log_weights, means, covars, _ = mixed.mixture
         angles = dict(prior.angles)
         for mode, (predictor, place) in enumerate(zip(self.predictors, setup.places)):
@@ -135,7 +170,8 @@ class IMMPredictor(Predictor):
             if interval and not kwargs and is_linear(predictor):
                 mean, covar = predict_linear(predictor, mean, covar, interval)
             else:
-                state = predictor.predict(mode_state(mixed, mode, place), timestamp, **kwargs)
+                state = in_form_for(predictor, mode_state(mixed, mode, place))
+                state = predictor.predict(state, end, **kwargs)
                 mean, covar, own = read_moments(state, f"mode {mode}")
                 angles.update({place.mapping[index]: kind for index, kind in own.items()})
             means[mode][place.rows], covars[mode][place.block] = mean, covar
@@ -144,25 +180,35 @@ class IMMPredictor(Predictor):
         return pad(result, setup.gaps, setup.padding), angles
 
 
-def _as_modes(mixture: Mixture, log_weights: Array) -> Mixture:
-    if mixture.size == len(log_weights):
-        return mixture
-    if mixture.size == 1:
-        return repeated(mixture, log_weights)
-    raise FusionError(
-        f"the prior has {mixture.size} components but the IMM has {len(log_weights)} modes; to "
-        "put a fused state into an IMM's track, use feed_back"
-    )
-
-
-def _warn_if_collapsed(prior: Any) -> None:
-    hypotheses = getattr(prior, "hypothesis", None)
-    if isinstance(hypotheses, MultipleHypothesis) and any(
-        isinstance(h.prediction, GaussianMixtureState) for h in hypotheses
-    ):
-        warnings.warn(
-            "the tracker collapsed the IMM's state to one Gaussian, so its mode probabilities "
-            "start again at each step; use IMMPDATracker or IMMJPDATracker instead",
-            FusionWarning,
-            stacklevel=3,
+def _check_modes_are_kept(prior: Any) -> None:
+    """Speak up if the prior shows that something else in the tracker knows no modes."""
+    hypothesis = getattr(prior, "hypothesis", None)
+    if isinstance(hypothesis, MultipleHypothesis) and len(hypothesis):
+        hypothesis = hypothesis[0]
+    predicted = isinstance(getattr(hypothesis, "prediction", None), GaussianMixtureStatePrediction)
+    if isinstance(prior, GaussianMixtureState):
+        if not predicted or prior.as_arrays()[0].size == len(prior.weights):
+            return
+        problem = (
+            "the IMM's prediction was updated as one Gaussian, so no detection moves its mode "
+            "probabilities; wrap the updater, as in IMMUpdater(KalmanUpdater(model))"
         )
+    elif isinstance(prior, TaggedWeightedGaussianState):
+        if isinstance(prior.tag, list):
+            raise FusionError(
+                "multi-frame assignment keeps one Gaussian for each history of detections, so it "
+                "cannot hold an IMM's modes; give it a Kalman predictor, or use IMMJPDATracker"
+            )
+        problem = (
+            "the prior is a tagged component; a PHD filter keeps each as one Gaussian, so there "
+            "the IMM's mode probabilities start again at each step; use IMMJPDATracker instead"
+        )
+    elif predicted:
+        problem = (
+            "the tracker collapsed the IMM's state to one Gaussian, so its mode probabilities "
+            "start again at each step; use IMMPDATracker or IMMJPDATracker instead"
+        )
+    else:
+        return
+    # Unlike a warning that names a track, this is shown only once.
+    warnings.warn(problem, FusionWarning, stacklevel=3)

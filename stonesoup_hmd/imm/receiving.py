@@ -1,21 +1,25 @@
 """Putting a fused estimate into a local state, of whatever type that is."""
 
+import copy
 from typing import Any
 
 import numpy as np
-from stonesoup.types.array import CovarianceMatrix
-from stonesoup.types.state import GaussianState, InformationState, SqrtGaussianState, State
+from stonesoup.types.mixture import GaussianMixture
+from stonesoup.types.numeric import Probability
+from stonesoup.types.state import GaussianState, State
 
-from ..functions.densities import Mixture
+from ..functions.densities import Gaussian, Mixture
 from ..functions.errors import FusionError
-from ..functions.linalg import Array, square_root
+from ..functions.linalg import Array
 from ..functions.modes import ONTO_MODES
-from ..types.angles import make_vector
+from ..types.angles import Angles
+from ..types.forms import form_of, form_properties
 from ..types.mixture import GaussianMixtureState
 from .modes import read_modes
 
 
 def onto_modes(local: Mixture, fused: Mixture, origin: Array | None, method: str) -> Mixture:
+    """The fused mixture with one component for each of the local one's."""
     if origin is None or origin.shape != (fused.size, local.size):
         origin = np.zeros((fused.size, local.size))
     return ONTO_MODES[method](fused, origin, local.weights)
@@ -35,16 +39,27 @@ def with_estimate(state: Any, fused: Mixture, origin: Array | None, method: str)
         }
         modes = onto_modes(local, fused, origin, method)
         return type(state).from_arrays(modes, angles, timestamp=state.timestamp, **others)
-    mean, covar = fused.gaussian
-    vector = make_vector(mean, angles)
-    if isinstance(state, SqrtGaussianState):
-        return State.from_state(state, state_vector=vector, sqrt_covar=square_root(covar))
-    if isinstance(state, InformationState):
-        own = InformationState.from_gaussian_state(GaussianState(vector, covar))
-        return State.from_state(state, state_vector=own.state_vector, precision=own.precision)
-    if GaussianState not in type(state).__mro__:
+    if isinstance(state, GaussianMixture):
+        return _with_components(state, onto_modes(local, fused, origin, method), angles)
+    form = form_of(state)
+    if form is None:
         raise FusionError(
-            f"a {type(state).__name__} cannot take feedback; only Gaussian states and "
-            "GaussianMixtureState can"
+            f"a {type(state).__name__} cannot take feedback; only Gaussian states and Gaussian "
+            "mixtures can"
         )
-    return State.from_state(state, state_vector=vector, covar=CovarianceMatrix(covar.copy()))
+    return State.from_state(state, **form_properties(form, fused.gaussian, angles))
+
+
+def _with_components(state: GaussianMixture, modes: Mixture, angles: Angles) -> GaussianMixture:
+    """Each component keeps its type and tag, and the weights their sum, which need not be 1."""
+    total = Probability.sum(component.weight for component in state.components)
+    result = copy.copy(state)
+    result.components = [
+        State.from_state(
+            component,
+            weight=Probability(log_weight, log_value=True) * total,
+            **form_properties(GaussianState, Gaussian(mean, covar), angles),
+        )
+        for component, log_weight, mean, covar in zip(state.components, *modes[:3])
+    ]
+    return result

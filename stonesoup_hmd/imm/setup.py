@@ -8,11 +8,12 @@ import numpy as np
 from stonesoup.predictor import Predictor
 
 from ..functions.checks import as_floats, checked_weights
-from ..functions.densities import Gaussian
+from ..functions.densities import Gaussian, Mixture, repeated
 from ..functions.errors import FusionError
-from ..functions.imm import Gap, coordinate_groups
+from ..functions.imm import Gap, coordinate_groups, pad, transition_power
 from ..functions.linalg import Array
 from ..types.convert import read_checked
+from ..types.forms import check_gaussian_filter
 from ..types.mapping import checked_mapping
 from .modes import Place
 
@@ -46,6 +47,12 @@ def read_setup(imm: Any, ndim: int | None) -> Setup:
                 f"mode {mode} is a {type(predictor).__name__}; give a predictor, such as "
                 "KalmanPredictor(model)"
             )
+        check_gaussian_filter(predictor, f"mode {mode}")
+        if predictor.transition_model is None:
+            raise FusionError(
+                f"mode {mode} is a {type(predictor).__name__}, which has no one transition "
+                "model; to nest IMMs, list all their modes in a single IMMPredictor"
+            )
     unit = imm.transition_interval
     if unit is not None and not (
         isinstance(unit, datetime.timedelta) and unit.total_seconds() > 0
@@ -66,6 +73,24 @@ def read_setup(imm: Any, ndim: int | None) -> Setup:
         coordinate_groups(mappings, full),
         _padding(imm.padding, ndim),
     )
+
+
+def as_modes(mixture: Mixture, setup: Setup) -> Mixture:
+    """A prior as padded modes. Unless it has a component for each, all start at its moments."""
+    if mixture.size != len(setup.log_weights):
+        mixture = repeated(Mixture.from_gaussian(*mixture.gaussian), setup.log_weights)
+    return pad(mixture, setup.gaps, setup.padding)
+
+
+def transition_over(
+    setup: Setup, unit: datetime.timedelta | None, interval: datetime.timedelta | None
+) -> Array:
+    """The transition matrix for one step, if the IMM's own holds over ``unit``."""
+    if interval is not None and not interval:
+        return np.eye(len(setup.transition))
+    if unit is None or interval is None:
+        return setup.transition
+    return transition_power(setup.transition, abs(interval) / unit)
 
 
 def _transition(given: Any, count: int) -> Array:

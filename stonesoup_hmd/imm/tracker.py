@@ -1,16 +1,45 @@
 """PDA and JPDA trackers that keep an IMM's modes, which Stone Soup's own collapse."""
 
 import datetime
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from stonesoup.hypothesiser.probability import PDAHypothesiser
 from stonesoup.tracker.simple import MultiTargetMixtureTracker, SingleTargetMixtureTracker
 from stonesoup.types.detection import Detection
+from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.track import Track
 
 from ..functions.errors import FusionError
 from ..types.convert import PREDICTION, make_state
+from .association import IMMPDAHypothesiser, log_probabilities
 from .modes import read_modes
 from .updater import IMMUpdater
+
+
+@contextmanager
+def _scoring_by_modes(associator: Any, updater: IMMUpdater) -> Iterator[None]:
+    """For one scan, stand an IMM's hypothesiser in for a stock one, behind any gaters.
+
+    The user's own is put back, since other trackers may share it and its settings may change.
+    """
+    holder = associator
+    while hasattr(getattr(holder, "hypothesiser", None), "hypothesiser"):
+        holder = holder.hypothesiser
+    stock = getattr(holder, "hypothesiser", None)
+    if stock is None or type(stock).hypothesise is not PDAHypothesiser.hypothesise:
+        yield
+        return
+    settings = {name: getattr(stock, name) for name in PDAHypothesiser.properties}
+    if not isinstance(stock.updater, IMMUpdater):
+        settings["updater"] = updater
+    holder.hypothesiser = IMMPDAHypothesiser(**settings)
+    try:
+        yield
+    finally:
+        holder.hypothesiser = stock
 
 
 def _extend_tracks(tracker: Any, detections: set[Detection], time: datetime.datetime) -> set:
@@ -18,11 +47,18 @@ def _extend_tracks(tracker: Any, detections: set[Detection], time: datetime.date
     if not isinstance(tracker.updater, IMMUpdater):
         raise FusionError(f"{type(tracker).__name__} needs an IMMUpdater as its updater")
     claimed = set()
-    associations = tracker.data_associator.associate(tracker.tracks, detections, time)
+    with _scoring_by_modes(tracker.data_associator, tracker.updater):
+        associations = tracker.data_associator.associate(tracker.tracks, detections, time)
     for track, hypotheses in associations.items():
+        if not isinstance(hypotheses, MultipleHypothesis):
+            raise FusionError(
+                f"{type(tracker).__name__} needs a PDA or JPDA associator; with "
+                f"{type(tracker.data_associator).__name__}, use a stock tracker"
+            )
         state = tracker.updater.update(hypotheses)
-        missed = hypotheses.get_missed_detection_probability() or 0
-        likely = {each.measurement for each in hypotheses if each.probability > missed}
+        scored = list(zip(hypotheses, log_probabilities(hypotheses)))
+        missed = max((log for each, log in scored if not each), default=-math.inf)
+        likely = {each.measurement for each, log in scored if log > missed}
         if not likely:
             # As in the stock trackers, deleters then see that the track is coasting.
             state = make_state(read_modes(state, "the update"), PREDICTION)
@@ -32,7 +68,12 @@ def _extend_tracks(tracker: Any, detections: set[Detection], time: datetime.date
 
 
 class IMMPDATracker(SingleTargetMixtureTracker):
-    """:class:`~.SingleTargetMixtureTracker` for an :class:`IMMUpdater`: it keeps the modes."""
+    """:class:`~.SingleTargetMixtureTracker` for an :class:`IMMUpdater`: it keeps the modes.
+
+    It takes the same arguments, with a :class:`~.PDA` associator. Iterating over it gives the time
+    and the set of tracks after each scan. A stock :class:`~.PDAHypothesiser` in the associator
+    gives the settings, and detections are scored and gated as by :class:`IMMPDAHypothesiser`.
+    """
 
     _track: Track | None
 
@@ -46,7 +87,12 @@ class IMMPDATracker(SingleTargetMixtureTracker):
 
 
 class IMMJPDATracker(MultiTargetMixtureTracker):
-    """:class:`~.MultiTargetMixtureTracker` for an :class:`IMMUpdater`: it keeps the modes."""
+    """:class:`~.MultiTargetMixtureTracker` for an :class:`IMMUpdater`: it keeps the modes.
+
+    It is :class:`IMMPDATracker` for several targets, with a :class:`~.JPDA` associator or one of
+    its variants. A detection goes to the initiator unless it is likelier than a miss for some
+    track.
+    """
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         time, detections = next(self.detector_iter)

@@ -1,7 +1,8 @@
 """The update step of the interacting multiple model filter."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,33 +11,72 @@ from stonesoup.models.measurement import MeasurementModel
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.prediction import GaussianMeasurementPrediction
-from stonesoup.types.state import GaussianState
+from stonesoup.types.state import State
 from stonesoup.updater import Updater
 
-from ..functions.checks import checked_weights
-from ..functions.densities import Mixture, log_gaussians, normalised
+from ..functions.densities import Gaussian, Mixture, log_gaussians, normalised
 from ..functions.errors import FusionError
-from ..functions.linalg import symmetric
+from ..functions.imm import condition
+from ..functions.linalg import Array, symmetric
 from ..functions.reduction import regroup
 from ..types.angles import make_vector, near
-from ..types.convert import UPDATE, Density, make_state
+from ..types.convert import Density
+from ..types.forms import check_gaussian_filter, cross_covariance, in_form_for, make_update
 from ..types.newest import newest_state
+from ..types.prediction import GaussianMixtureMeasurementPrediction
+from .association import innovations, log_probabilities
+from .linear import has_plain_gain
 from .modes import check_finite, gather, mode_state, read_modes
 
 #: Stock updaters cache on identity, so each prediction's modes are made into states only once.
 _MODE_STATES: WeakKeyDictionary = WeakKeyDictionary()
 
 
-class IMMUpdater(Updater):
-    """The update step of an interacting multiple model (IMM) filter.
+class _Expected(NamedTuple):
+    """What each mode of a prediction expects one sensor to measure."""
 
-    Each component of the prediction is updated by a stock updater, and its weight is multiplied
-    by the likelihood of the measurement, in logs. A plain Gaussian prediction, such as an
-    initiator's prior, gives a plain Gaussian update.
+    prior: Density
+    measured: Density
+    #: Each mode's covariance between state and measurement, shape (M, n, m).
+    cross_covars: Array
+    #: Each mode and its predicted measurement, as the stock updater knows them.
+    states: list[State]
+    predictions: list[Any]
+
+    def as_state(self, keep_probability: bool) -> GaussianMeasurementPrediction:
+        modes, (measured, angles, _) = self.prior.mixture, self.measured
+        time, weights = self.prior.timestamp, modes.weights
+        spread = (modes.means - weights @ modes.means).T * weights
+        cross = np.einsum("m,mij->ij", weights, self.cross_covars)
+        cross += spread @ (measured.means - weights @ measured.means)
+        if modes.size == 1:
+            vector = make_vector(measured.means[0], angles)
+            return GaussianMeasurementPrediction(vector, measured.covar, time, cross_covar=cross)
+        return GaussianMixtureMeasurementPrediction.from_arrays(
+            measured, angles, timestamp=time, cross_covar=cross, keep_probability=keep_probability
+        )
+
+
+class IMMUpdater(Updater):
+    r"""The update step of an interacting multiple model (IMM) filter.
+
+    Each mode of the prediction is updated by a stock updater. Its probability :math:`\mu_j` is
+    multiplied by the likelihood of the measurement :math:`z`, given the measurement
+    :math:`\mathcal{N}(\hat{z}_j, S_j)` that the mode expects:
+
+    .. math:: \mu_j^+ \propto \mu_j \, \mathcal{N}(z; \hat{z}_j, S_j)
+
+    A prediction of one Gaussian, such as an initiator's prior, gives an update of one Gaussian.
+
+    References
+    ----------
+    Blom and Bar-Shalom, "The interacting multiple model algorithm for systems with Markovian
+    switching coefficients", IEEE Transactions on Automatic Control 33(8), 1988.
     """
 
     updater: Updater = Property(
-        doc="A Kalman, extended or unscented updater, whose model is on the full state."
+        doc="An updater for one Gaussian (Kalman, extended, unscented, square-root, information "
+        "and so on), whose model is on the full state."
     )
     measurement_model: MeasurementModel = Property(
         default=None, doc="For detections that carry no model. By default, the updater's own."
@@ -49,6 +89,7 @@ class IMMUpdater(Updater):
                 f"updater is a {type(self.updater).__name__}; give one updater for all modes, "
                 "such as ExtendedKalmanUpdater(model)"
             )
+        check_gaussian_filter(self.updater, "the IMM's updater")
         if self.measurement_model is None:
             self.measurement_model = self.updater.measurement_model
 
@@ -59,47 +100,63 @@ class IMMUpdater(Updater):
         measurement_noise: bool = True,
         **kwargs: Any,
     ) -> GaussianMeasurementPrediction:
-        """The moments of the modes' predicted measurements, for gating and association."""
-        density, states = _modes_of(predicted_state)
-        expected = self._expect(states, measurement_model, measurement_noise, kwargs)
-        modes = density.mixture
-        measured, angles, _ = gather(expected, modes.log_weights)
-        mean, covar = measured.gaussian
-        cross = np.array([mode.cross_covar for mode in expected], float)
-        cross += (modes.means - modes.mean)[:, :, None] * (measured.means - mean)[:, None, :]
-        cross_covar = np.tensordot(modes.weights, cross, 1)
-        return GaussianMeasurementPrediction(
-            make_vector(mean, angles), covar, density.timestamp, cross_covar=cross_covar
-        )
+        """Predict the measurement of every mode, for gating and association.
 
-    def update(self, hypothesis: Any, **kwargs: Any) -> GaussianState:
-        """Update by one hypothesis, or by a :class:`~.MultipleHypothesis` from PDA or JPDA.
+        Parameters
+        ----------
+        predicted_state : :class:`GaussianMixtureState` or Gaussian state
+            The prediction, with a component for each mode.
+        measurement_model : :class:`~.MeasurementModel`, optional
+            By default, this updater's own.
+        measurement_noise : bool
+            Whether the covariances include the model's noise.
+        **kwargs
+            Passed to the stock updater.
 
-        Several hypotheses are merged within each mode, so the mode probabilities are kept. If a
-        missed detection is the only hypothesis, its prediction is returned.
+        Returns
+        -------
+        :class:`GaussianMixtureMeasurementPrediction`
+            The modes' predicted measurements, with their overall mean and covariance. One
+            Gaussian gives a :class:`~.GaussianMeasurementPrediction`.
         """
-        if not isinstance(hypothesis, MultipleHypothesis):
-            if not hypothesis:
-                return hypothesis.prediction
-            return make_state(self._posterior(hypothesis, kwargs), UPDATE, hypothesis=hypothesis)
-        if not any(hypothesis):
-            return hypothesis[0].prediction
-        return make_state(
-            self._merged_posterior(hypothesis, kwargs), UPDATE, hypothesis=hypothesis
-        )
+        expected = self._expect(predicted_state, measurement_model, measurement_noise, kwargs)
+        return expected.as_state(keep_probability=False)
+
+    def update(self, hypothesis: Any, **kwargs: Any) -> State:
+        """Update every mode, and the mode probabilities.
+
+        Parameters
+        ----------
+        hypothesis : :class:`~.SingleHypothesis` or :class:`~.MultipleHypothesis`
+            A prediction and a detection, or a track's weighted hypotheses from PDA or JPDA. These
+            are merged within each mode, so the modes are kept. Probabilities that the stock
+            :class:`~.PDAHypothesiser` took from the mixture's moments are first corrected to its
+            likelihood. A hypothesis with no measurement prediction is given one.
+        **kwargs
+            Passed to the stock updater.
+
+        Returns
+        -------
+        :class:`GaussianMixtureStateUpdate`
+            The update, or the prediction itself if there is no detection.
+
+        Raises
+        ------
+        FusionError
+            If a detection does not fit the model, or no mode could have produced it.
+        """
+        several = isinstance(hypothesis, MultipleHypothesis)
+        singles = hypothesis if several else [hypothesis]
+        if not any(singles):
+            return singles[0].prediction
+        posterior = (self._merged_posterior if several else self._posterior)(hypothesis, kwargs)
+        return make_update(newest_state(singles[0].prediction), posterior, hypothesis)
 
     def _merged_posterior(self, hypotheses: MultipleHypothesis, kwargs: dict[str, Any]) -> Density:
-        try:
-            given = [hypothesis.probability for hypothesis in hypotheses]
-        except AttributeError:
-            raise FusionError(
-                "the hypotheses have no probabilities; use PDAHypothesiser, or pass just one"
-            ) from None
-        weights = checked_weights(given, (len(given),), "hypothesis")
+        logs = log_probabilities(hypotheses)
         parts = [self._posterior(hypothesis, kwargs) for hypothesis in hypotheses]
         first, angles, timestamp = parts[0]
-        with np.errstate(divide="ignore"):
-            joint = [np.log(w) + part.mixture.log_weights for w, part in zip(weights, parts)]
+        joint = [log + part.mixture.log_weights for log, part in zip(logs, parts)]
         means = np.concatenate([part.mixture.means for part in parts])
         covars = np.concatenate([part.mixture.covars for part in parts])
         whole = Mixture(np.concatenate(joint), near(means, first.means[0], angles), covars)
@@ -107,58 +164,67 @@ class IMMUpdater(Updater):
         return Density(merged, angles, timestamp)
 
     def _expect(
-        self, states: list[GaussianState], model: Any, noise: bool, kwargs: dict[str, Any]
-    ) -> list[Any]:
+        self, prediction: Any, model: Any, noise: bool, kwargs: dict[str, Any]
+    ) -> _Expected:
         model = self._check_measurement_model(model)
-        return [
+        prior, states = self._modes_of(newest_state(prediction))
+        predictions = [
             self.updater.predict_measurement(state, model, measurement_noise=noise, **kwargs)
             for state in states
         ]
+        cross = np.array(list(map(cross_covariance, states, predictions)), float)
+        measured = gather(predictions, prior.mixture.log_weights)
+        return _Expected(prior, measured, cross, states, predictions)
+
+    def _modes_of(self, prediction: Any) -> tuple[Density, list[State]]:
+        density = read_modes(prediction, "the prediction")
+        key = density.timestamp, self.updater
+        mixture, known, states = _MODE_STATES.get(prediction, (None, None, []))
+        if mixture is not density.mixture or known != key:
+            modes = range(density.mixture.size)
+            states = [in_form_for(self.updater, mode_state(density, mode)) for mode in modes]
+            _MODE_STATES[prediction] = density.mixture, key, states
+        return density, states
 
     def _posterior(self, hypothesis: SingleHypothesis, kwargs: dict[str, Any]) -> Density:
-        prior, states = _modes_of(hypothesis.prediction)
         if not hypothesis:
-            return prior
+            return read_modes(newest_state(hypothesis.prediction), "the prediction")
         detection = hypothesis.measurement
-        expected = self._expect(states, detection.measurement_model, True, kwargs)
-        log_weights = prior.mixture.log_weights + _log_likelihoods(detection, expected)
+        expected = self._expect(hypothesis.prediction, detection.measurement_model, True, kwargs)
+        offsets = innovations(detection, expected.measured)
+        if has_plain_gain(self.updater):
+            modes, angles = _by_gain(expected, offsets), expected.prior.angles
+        else:
+            modes, angles, _ = self._by_updater(expected, offsets, detection, kwargs)
+        log_weights = expected.prior.mixture.log_weights + modes.log_weights
         if not math.isfinite(log_weights.max()):
             raise FusionError(
                 "the detection is impossible under every mode; check it, and the measurement noise"
             )
-        updates = [
-            self.updater.update(SingleHypothesis(state, detection, own), **kwargs)
-            for state, own in zip(states, expected)
-        ]
-        modes, angles, timestamp = gather(updates, normalised(log_weights))
         check_finite(modes, "updater")
-        modes = modes._replace(covars=symmetric(modes.covars))
-        return Density(modes, angles or prior.angles, timestamp)
+        if hypothesis.measurement_prediction is None:
+            hypothesis.measurement_prediction = expected.as_state(keep_probability=True)
+        modes = Mixture(normalised(log_weights), modes.means, symmetric(modes.covars))
+        return Density(modes, angles or expected.prior.angles, detection.timestamp)
+
+    def _by_updater(
+        self, expected: _Expected, offsets: Array, detection: Any, kwargs: dict[str, Any]
+    ) -> Density:
+        """Each mode's update, weighted by its likelihood."""
+        covars = expected.measured.mixture.covars
+        logs = log_gaussians(offsets[:, None], np.zeros_like(offsets), covars)[:, 0]
+        # An iterated updater rewrites the predicted measurement, which is cached and shared.
+        updates = [
+            self.updater.update(SingleHypothesis(state, detection, copy.copy(own)), **kwargs)
+            for state, own in zip(expected.states, expected.predictions)
+        ]
+        return gather(updates, logs)
 
 
-def _modes_of(prediction: Any) -> tuple[Density, list[GaussianState]]:
-    prediction = newest_state(prediction)
-    density = read_modes(prediction, "the prediction")
-    mixture, timestamp, states = _MODE_STATES.get(prediction, (None, None, []))
-    if mixture is not density.mixture or timestamp != density.timestamp:
-        states = [mode_state(density, mode) for mode in range(density.mixture.size)]
-        _MODE_STATES[prediction] = density.mixture, density.timestamp, states
-    return density, states
-
-
-def _log_likelihoods(detection: Any, expected: list[Any]) -> list[float]:
-    measured = detection.state_vector
-    if measured.shape != expected[0].state_vector.shape or not all(
-        map(math.isfinite, measured.flat)
-    ):
-        raise FusionError(
-            f"the detection is {np.ravel(measured)}; the model needs {expected[0].ndim} finite "
-            "values"
-        )
-    logs = []
-    for mode in expected:
-        # Stone Soup's angle types wrap the difference, just as in the mode's own update.
-        innovation = (np.asarray(measured) - np.asarray(mode.state_vector)).astype(float).T
-        covar = np.asarray(mode.covar, float)
-        logs.append(log_gaussians(innovation, np.zeros(len(covar)), covar)[0])
-    return logs
+def _by_gain(expected: _Expected, offsets: Array) -> Mixture:
+    """As ``_by_updater`` for the usual Kalman gain, without making a state for each mode."""
+    prior, measured = expected.prior.mixture, expected.measured.mixture
+    modes = map(Gaussian, prior.means, prior.covars)
+    updates, logs = zip(*map(condition, modes, expected.cross_covars, measured.covars, offsets))
+    means, covars = zip(*updates)
+    return Mixture(np.array(logs), np.array(means), np.array(covars))

@@ -6,9 +6,11 @@ from .mixture import (
     GaussianMixtureStatePrediction,
     GaussianMixtureStateUpdate,
 )
+from .prediction import GaussianMixtureMeasurementPrediction
 
 __all__ = [
     "GaussianMixtureDetection",
+    "GaussianMixtureMeasurementPrediction",
     "GaussianMixtureState",
     "GaussianMixtureStatePrediction",
     "GaussianMixtureStateUpdate",

@@ -7,7 +7,14 @@ from stonesoup.predictor import Predictor
 from stonesoup.predictor.information import InformationKalmanPredictor
 from stonesoup.predictor.kalman import SqrtKalmanPredictor
 from stonesoup.types.array import CovarianceMatrix, PrecisionMatrix
-from stonesoup.types.state import GaussianState, InformationState, SqrtGaussianState, State
+from stonesoup.types.state import (
+    GaussianState,
+    InformationState,
+    SqrtGaussianState,
+    State,
+    WeightedGaussianState,
+)
+from stonesoup.types.update import Update
 from stonesoup.updater import Updater
 from stonesoup.updater.information import InformationKalmanUpdater
 from stonesoup.updater.kalman import SqrtKalmanUpdater
@@ -15,8 +22,9 @@ from stonesoup.updater.wrapper import DetectionAndTrackSwitchingUpdater
 
 from ..functions.densities import Gaussian
 from ..functions.errors import FusionError
-from ..functions.linalg import gram, is_definite, square_root, whiten
+from ..functions.linalg import Array, gram, is_definite, square_root, whiten
 from .angles import Angles, make_vector
+from .convert import UPDATE, Density, make_state
 from .reading import read_moments
 
 _FORMS = (GaussianState, SqrtGaussianState, InformationState)
@@ -68,6 +76,24 @@ def form_properties(form: type | None, gaussian: Gaussian, angles: Angles) -> di
         root = np.linalg.cholesky(covar) if is_definite(covar) else square_root(covar)
         return {"state_vector": vector, "sqrt_covar": root}
     return {"state_vector": vector, "covar": CovarianceMatrix(covar.copy())}
+
+
+def make_update(prediction: Any, density: Density, hypothesis: Any) -> State:
+    """An update that the prediction's own filter can go on from: of its form, weight and tag."""
+    form = form_of(prediction)
+    weighted = WeightedGaussianState in type(prediction).__mro__
+    if not weighted and form in (None, GaussianState):
+        return make_state(density, UPDATE, hypothesis=hypothesis)
+    values = form_properties(form, density.mixture.gaussian, density.angles)
+    return Update.from_state(
+        prediction, **values, hypothesis=hypothesis, timestamp=density.timestamp
+    )
+
+
+def cross_covariance(state: State, measurement_prediction: Any) -> Array:
+    """``P Hᵀ``, where the square-root updater stores only ``Lᵀ Hᵀ``."""
+    cross = measurement_prediction.cross_covar
+    return state.sqrt_covar @ cross if type(state) is SqrtGaussianState else cross
 
 
 def in_form_for(component: Any, state: GaussianState) -> State:
