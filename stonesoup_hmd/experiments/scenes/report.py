@@ -68,6 +68,7 @@ def scene_tables(
                 " / ".join(f"{scores.nees:.2f}" for scores in methods),
                 " / ".join(number(scores.gospa) for scores in methods),
                 f"{centre.tracks_per_target:.2f}",
+                f"{centre.duplicates:.2f}",
             ]
         )
         if outcome.local_rmse is not None:
@@ -75,7 +76,7 @@ def scene_tables(
     header = ["Scene", "Right pairs", "Id switches", "RMSE, m", "NEES a dimension", "GOSPA, m"]
     means = f"mean of {seeds} seed{'s' * (seeds > 1)}"
     title = f"The centre / the best single source / the oracle, {means}"
-    tables = {"scenes": Table(title, [*header, "Tracks a target"], rows)}
+    tables = {"scenes": Table(title, [*header, "Tracks a target", "Duplicates"], rows)}
     if local:
         header = ["Scene", "Under the centre", "Under the oracle"]
         tables["scenes_local"] = Table(f"The local filters' own RMSE, m, {means}", header, local)
