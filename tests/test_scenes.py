@@ -277,8 +277,7 @@ def test_the_harbours_messages(ais_file):
     longitude, _, latitude, _ = track.mean.ravel() + np.sqrt(np.diag(track.covar))
     east, north, _ = geodetic2enu(latitude, longitude, 0, *ORIGIN)
     np.testing.assert_allclose([east, north], tracks["2"].mean[::2, 0] + 5, atol=0.01)
-    with pytest.raises(FusionError, match="give its frame"):
-        geodetic.centre()
+    assert geodetic.score(geodetic.centre(), settle=30) == (0, 1, 1, 1)
 
 
 def test_the_harbours_radar_turns_anticlockwise(ais_file):

@@ -14,7 +14,7 @@ from ..functions.errors import FusionError
 
 _TABLES, _FIGURE, _HARBOUR_TABLE = "scenes.rst", "scenes.png", "harbour.rst"
 #: The flags that only the harbour takes.
-_HARBOUR_FLAGS = "start", "duration", "rotation"
+_HARBOUR_FLAGS = "start", "duration", "rotation", "geodetic"
 
 
 def add_commands(commands: Any) -> None:
@@ -39,6 +39,7 @@ def add_commands(commands: Any) -> None:
     add("--start", type=float, metavar="S", help="seconds into the file (default: 300)")
     add("--duration", type=float, metavar="S", help="seconds, over 360 (default: 780)")
     add("--rotation", type=float, metavar="DEG", help="the radar's bias (default: 0)")
+    add("--geodetic", action="store_true", default=None, help="give AIS in longitude and latitude")
 
 
 def _centre_settings(arguments: argparse.Namespace, reference: str | None) -> dict[str, Any]:
@@ -86,7 +87,7 @@ def _run_harbour(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     harbour = Harbour(arguments.harbour, seed=arguments.seed, **given)
     check_folder(arguments.out)
     scores = harbour.score(harbour.centre(**_centre_settings(arguments, "ais")))
-    title = ", ".join(["The harbour", *(f"{name} {value:g}" for name, value in given.items())])
+    title = ", ".join(["The harbour", *(f"{name} {value}" for name, value in given.items())])
     _show([harbour_table(title, scores)], arguments.out / _HARBOUR_TABLE)
     print(f"Wrote {_HARBOUR_TABLE} to {arguments.out}")
 

@@ -40,7 +40,7 @@ def watch(outputs: Outputs, sources: Mapping[str, Any], since: float, ndim: int)
 
     ``sources`` are the ones that it pulls from, whose ``reports`` say what its members follow.
     """
-    kept = {}
+    kept: dict[float, list[Any]] = {}
     for time, tracks in outputs:
         if (now := (time - START).total_seconds()) >= since:
             # Feedback and later reports may change a track, so take what it holds now.

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymap3d import geodetic2enu
+from pymap3d import geodetic2enu  # type: ignore[import-untyped, unused-ignore]
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
+from ...frame import GeodeticFrame
 from ...functions.errors import FusionError
 from ...functions.linalg import Array, transpose
 from ...tracker import FusionCentre
@@ -210,10 +211,13 @@ class Harbour:
         }
 
     def centre(self, **settings: Any) -> FusionCentre:
-        """A centre on both sources, told that AIS is incremental. ``settings`` go to it."""
-        if self.geodetic and not settings.keys() & {"frames", "sources"}:
-            raise FusionError("AIS is in longitude and latitude, so give its frame in frames")
+        """A centre on both sources, told that AIS is incremental, and of its frame.
+
+        ``settings`` go to it, over these. It can be iterated, or have :attr:`messages` pushed.
+        """
         own = {"predictor": self.predictor, "sources": self.sources(), "incremental": ["ais"]}
+        if self.geodetic:
+            own["frames"] = {"ais": GeodeticFrame(origin=ORIGIN)}
         return FusionCentre(**(own | settings))
 
     def score(self, outputs: Outputs, settle: float = 360.0) -> HarbourScores:

@@ -48,7 +48,7 @@ def turned(angles: Any, axes: int = 2) -> Array:
     """Matrices (..., axes, axes) that turn anticlockwise about the vertical, by radians."""
     cos, sin = np.cos(angles), np.sin(angles)
     matrices = np.tile(np.eye(axes), (*np.shape(angles), 1, 1))
-    matrices[..., :2, :2] = np.moveaxis([[cos, -sin], [sin, cos]], (0, 1), (-2, -1))
+    matrices[..., :2, :2] = np.moveaxis(np.array([[cos, -sin], [sin, cos]]), (0, 1), (-2, -1))
     return matrices
 
 
@@ -173,6 +173,6 @@ class Road(Layout):
         positions[..., 0] = along + seconds[:, None] * (self.speed + 2 * lane)
         change = (1 + np.tanh(seconds[:, None] - rng.uniform(-3, 3, self.count))) / 2
         positions[..., 1] = 3.5 * (lane + (lane == 2) * change)
-        states = as_states(positions, np.gradient(positions, seconds, axis=0))
+        states = as_states(positions, np.asarray(np.gradient(positions, seconds, axis=0)))
         # Drivers keep to their lanes, so the whole road shares its process noise.
         return states, np.zeros(self.count, int)

@@ -19,7 +19,7 @@ from .simulation import Outcome, Scene, score_scene
 #: Gives the centre's settings for a scene.
 Settings = Callable[[Scene], Mapping[str, Any]]
 
-_METHODS = [
+_METHODS: list[dict[str, Any]] = [
     {"label": "Centre", "marker": "o", "color": "#0072b2", "zorder": 3},
     {"label": "Best single source", "marker": "x", "color": "#d55e00"},
     {"label": "Oracle", "marker": "|", "color": "black", "markersize": 13},

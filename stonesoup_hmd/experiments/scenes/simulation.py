@@ -257,7 +257,8 @@ class Simulation:
         if self.scene.trackers not in _LIVE:
             return None
         errors = []
-        for source in (source for centre in centres for source in centre.sources.values()):
+        sources: list[Any] = [source for centre in centres for source in centre.sources.values()]
+        for source in sources:
             for report in map(true_tracks, source.reports):
                 if report.seconds >= self.scene.scored_from:
                     errors.append(report.means - self.truth.at(report.seconds)[report.targets])
