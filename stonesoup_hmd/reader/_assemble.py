@@ -1,0 +1,182 @@
+"""From a table of text to a file's contents."""
+
+import json
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..functions.checks import faults
+from ..functions.linalg import Array
+from ._layout import Layout
+from ._log import REPEAT, Log
+from ._numbers import MISSING, Numbers
+from ._states import Accuracy, States
+from ._text import Table
+from ._times import Clock, read_times
+from ._values import Values, read_values
+from .contents import TrackFileContents
+from .format import ORIGIN, STRUCTURED, from_cell
+from .names import IDENTITIES
+
+#: In whole scans, a track is in every scan of its life. This share allows for a few bad rows.
+_UNBROKEN = 0.98
+
+
+def assemble(
+    table: Table, layout: Layout, numbers: Numbers, clock: Clock, accuracy: Accuracy, log: Log
+) -> TrackFileContents:
+    lines = table.lines
+    times = read_times(table, layout, numbers, clock, log)
+    ids, tracks = _read_ids(table, layout, log)
+    values = read_values(layout, numbers, lines, log)
+    origin = _read_origin(layout, numbers, log)
+
+    rows = np.flatnonzero(~np.isin(lines, list(log.left_out)))
+    rows = rows[np.lexsort((times[rows], tracks[rows]))]
+    while True:
+        kept, repeats = _split_repeats(rows, times, tracks)
+        starts = np.searchsorted(tracks[kept], tracks[kept])
+        seconds = (times[kept] - times[kept][starts]) / 1e6
+        stated = len(log.assumptions)
+        states = States(values.take(kept), seconds, starts, layout, log)
+        states.complete(accuracy)
+        bad = _invalid(states, values.take(kept))
+        if not bad.any():
+            break
+        # Other rows' velocities may rest on these, so start again without them.
+        for line in lines[kept[bad]]:
+            log.leave_out(line, "has a covariance that is not symmetric and positive")
+        rows = rows[~np.isin(rows, kept[bad])]
+        del log.assumptions[stated:]
+    _leave_out_repeats(repeats, values, lines, log)
+    if log.left_out and not len(kept):
+        raise log.error(f"no row can be used: {log.first_causes()}")
+    if not len(kept):
+        log.doubt("There are no rows below the header.")
+    log.warn_of_rows()
+
+    follows = np.flatnonzero(starts != np.arange(len(kept)))
+    order = np.argsort(times[kept], kind="stable")
+    used = kept[order]
+    metadata = _read_metadata(table, layout, used, log)
+    return TrackFileContents(
+        times=times[used].astype("datetime64[us]"),
+        ids=ids[used],
+        means=states.means[order],
+        covars=states.covars[order],
+        metadata=metadata,
+        geodetic=layout.geodetic,
+        origin=origin,
+        identity_keys=tuple(key for key in IDENTITIES if key in metadata),
+        whole_scans=_whole_scans(times[kept], follows),
+        interval=float(np.median(np.diff(seconds)[follows - 1])) if len(follows) else None,
+        left_out=dict(sorted(log.left_out.items())),
+        assumptions=log.assumptions,
+    )
+
+
+def _texts(cells: list[str], convert: Callable[[str], Any]) -> Array:
+    """Convert each distinct cell once, so that equal cells also share their memory."""
+    values = {cell: convert(cell) for cell in dict.fromkeys(cells)}
+    return np.fromiter(map(values.__getitem__, cells), object, len(cells))
+
+
+def _read_ids(table: Table, layout: Layout, log: Log) -> tuple[Array, Array]:
+    """Each row's id, and a number for it that does not depend on the order of the rows."""
+    if column := layout.roles.get("id"):
+        is_mmsi = column.place == layout.metadata.get("mmsi") and not layout.native
+        tidy = partial(_plain_digits, log=log) if is_mmsi else from_cell
+        ids = _texts(table.column(column.place), tidy)
+    else:
+        log.assume("There is no id, so all rows belong to one track.")
+        ids = np.full(len(table.lines), log.path.stem, object)
+    numbers = {name: i for i, name in enumerate(sorted(set(ids) - {None}))}
+    tracks = np.fromiter((numbers.get(name, -1) for name in ids), int, len(ids))
+    for line in table.lines[tracks < 0]:
+        log.leave_out(line, "has no id")
+    return ids, tracks
+
+
+def _read_origin(layout: Layout, numbers: Numbers, log: Log) -> tuple[float, ...] | None:
+    if ORIGIN[0] not in layout.roles:
+        return None
+    origins = np.stack([numbers.read(role) for role in ORIGIN], -1)
+    origins = np.nan_to_num(origins[~np.isnan(origins[:, :2]).any(-1)])
+    if (origins != origins[:1]).any():
+        raise log.error("its rows have different origins; keep each origin in a file of its own")
+    return tuple(origins[0].tolist()) if len(origins) else None
+
+
+def _split_repeats(rows: Array, times: Array, tracks: Array) -> tuple[Array, Array]:
+    """Each track's first row at each time; and the others, beside the rows that they repeat."""
+    first = np.ones(len(rows), bool)
+    first[1:] = (np.diff(times[rows]) != 0) | (np.diff(tracks[rows]) != 0)
+    originals = rows[first][np.cumsum(first) - 1]
+    return rows[first], np.stack([rows, originals])[:, ~first]
+
+
+def _leave_out_repeats(repeats: Array, values: Values, lines: Array, log: Log) -> None:
+    same = np.equal(*values.positions[repeats, :2]).all(-1)
+    for line, agrees in zip(lines[repeats[0]].tolist(), same.tolist()):
+        if agrees:
+            log.leave_out(line, REPEAT)
+        else:
+            log.leave_out(line, "has an earlier row's id and time, but another position")
+
+
+def _invalid(states: States, values: Values) -> Array:
+    """The rows whose covariance is at fault, without those that only inherit the fault."""
+    if not values.covariances:
+        return np.zeros(len(states.means), bool)
+    own = faults(states.means[:, ::2], states.covars[:, ::2, ::2]) != 0
+    return own if own.any() else faults(states.means, states.covars) != 0
+
+
+def _whole_scans(times: Array, follows: Array) -> bool:
+    distinct, scan = np.unique(times, return_inverse=True)
+    if len(distinct) == len(times) or not len(follows):
+        return len(distinct) == 1 < len(times)
+    return bool(np.mean(scan[follows] - scan[follows - 1] == 1) >= _UNBROKEN)
+
+
+def _read_metadata(table: Table, layout: Layout, rows: Array, log: Log) -> dict[str, Array]:
+    found = {}
+    for key, place in layout.metadata.items():
+        convert: Callable[[str], Any] = from_cell
+        if key in STRUCTURED:
+            convert = partial(_structured, kind=STRUCTURED[key])
+        elif key in IDENTITIES and not layout.native:
+            convert = partial(_identity, key=key, log=log)
+        column = _texts(table.column(place), convert)[rows]
+        if any(value is not None for value in column):
+            found[key] = column
+    return found
+
+
+def _structured(cell: str, kind: type) -> Any:
+    try:
+        value = json.loads(cell)
+    except (ValueError, RecursionError):
+        value = None
+    return value if isinstance(value, kind) else from_cell(cell)
+
+
+def _plain_digits(cell: str, log: Log) -> str | None:
+    """An MMSI, without the marks that it gains by being saved as a number."""
+    text = from_cell(cell) or ""
+    if match := re.fullmatch(r"(\d)[.,](\d+)[eE]\+?0*8", text):
+        if len(match[2]) < 8:
+            raise log.error(f"a spreadsheet has rounded an MMSI to {text!r}; export it as text")
+        return match[1] + match[2][:8]
+    if re.fullmatch(r"\d{1,3}([\s,.']\d{3}){2}|\d+[.,]0", text):
+        return re.sub(r"[.,]0$|\D", "", text)
+    return text or None
+
+
+def _identity(cell: str, key: str, log: Log) -> str | None:
+    """One spelling for an identity, so that it matches across files."""
+    text = ((_plain_digits(cell, log) if key == "mmsi" else from_cell(cell)) or "").strip().lower()
+    return None if text in MISSING or not text.strip("0") else text

@@ -1,0 +1,239 @@
+"""Which of a file's columns plays which role, and in what unit."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ._log import Log, quoted
+from ._text import Table
+from .format import ORIGIN, VERBATIM, VERSION, metadata_key
+from .names import (
+    IDENTITIES,
+    ROLES,
+    UNITS,
+    Name,
+    bracketed_unit,
+    kind_of,
+    recognise,
+    squashed,
+    unit_name,
+)
+
+_GEODETIC_ONLY = ("longitude", "latitude")
+
+
+class Column(NamedTuple):
+    place: int
+    label: str
+    alias: str
+    #: As stated by the user or the file; "" if it was not.
+    unit: str
+
+
+class Layout:
+    """The columns by role, and the rest by metadata key."""
+
+    def __init__(
+        self, table: Table, columns: Mapping[str, str | None], units: Mapping[str, str], log: Log
+    ) -> None:
+        self._log, self._header = log, table.header
+        self.roles: dict[str, Column] = {}
+        self._named = {checked_role(role, log): name for role, name in columns.items()}
+        self._assign()
+        self._check_version(table)
+        self.has_covariance = any(role.startswith(("cov_", "sigma_")) for role in self.roles)
+        #: Whether this could be the writer's own file, in which no text may be tidied.
+        self.native = self.has_covariance and "id" in self.roles
+        self.geodetic = self._choose_position()
+        self._choose_velocity()
+        self._choose_id(table)
+        self._read_units(table, units)
+        self.metadata = self._metadata_keys()
+        self._require()
+
+    def _assign(self) -> None:
+        names = [recognise(name) for name in self._header]
+        for role, wanted in self._named.items():
+            names = [None if name and name.role == role else name for name in names]
+            if wanted is not None:
+                place = self._find(role, wanted)
+                own = recognise(self._header[place])
+                unit = own.unit if own else _unit_in(self._header[place], kind_of(role))
+                self._take(place, Name(role, own.alias if own else "", 0, unit))
+        for column in self.roles.values():
+            if not (name := names[column.place]) or name.role not in IDENTITIES:
+                names[column.place] = None
+        found = {name.role for name in names if name} | set(self.roles)
+        ranked = sorted((name.rank, place, name) for place, name in enumerate(names) if name)
+        for _, place, name in ranked:
+            # Beside a speed and some other id, a "track" is a direction, as in aviation.
+            other_id = "id" in self.roles or found & set(IDENTITIES)
+            if name.alias == "track" and other_id and "speed" in found and "course" not in found:
+                name = name._replace(role="course")
+            if (held := self.roles.get(name.role)) is None:
+                self._take(place, name)
+            elif squashed(held.label) == squashed(self._header[place]):
+                raise self._log.error(f"two columns are named {held.label!r}; rename one")
+
+    def _take(self, place: int, name: Name) -> None:
+        self.roles[name.role] = Column(place, self._header[place].strip(), name.alias, name.unit)
+
+    def _find(self, role: str, wanted: str) -> int:
+        for form in (str.strip, squashed, lambda name: squashed(bracketed_unit(name)[0])):
+            places = [i for i, name in enumerate(self._header) if form(name) == form(wanted)]
+            if len(places) == 1:
+                return places[0]
+        raise self._log.error(
+            f"columns gives {wanted!r} for {role}, but no single column has that name; "
+            f"{self._listing()}"
+        )
+
+    def _listing(self) -> str:
+        return "its header has " + ", ".join(quoted(name.strip()) for name in self._header[:30])
+
+    def _drop(self, *roles: str) -> None:
+        for role in roles:
+            if self.roles.pop(role, None) and self._named.get(role):
+                self._log.doubt(f"The column given for {role} is not needed, and is metadata.")
+
+    def _check_version(self, table: Table) -> None:
+        if column := self.roles.get("format_version"):
+            for version in {cell.strip() for cell in table.column(column.place)}:
+                if version.isdecimal() and version != str(VERSION):
+                    raise self._log.error(
+                        f"it is in format version {quoted(version)}, and this release reads "
+                        f"version {VERSION}; upgrade stonesoup-hmd"
+                    )
+
+    def _choose_position(self) -> bool:
+        roles = self.roles
+        has_xy, has_degrees = ({*pair} <= set(roles) for pair in ("xy", _GEODETIC_ONLY))
+        geodetic = has_degrees and (not has_xy or any(map(self._named.get, _GEODETIC_ONLY)))
+        placed = not geodetic and set(ORIGIN[:2]) <= set(roles)
+        if has_xy and has_degrees and not geodetic and not placed:
+            self._log.assume(
+                "Positions come from x and y. To use latitude and longitude, name them in columns."
+            )
+        if not placed:
+            self._drop(*ORIGIN)
+            if geodetic or has_xy:
+                self._drop(*("xy" if geodetic else _GEODETIC_ONLY))
+        # In a placed file, the geodetic columns only repeat x, y and z.
+        repeats = (*_GEODETIC_ONLY, "altitude") if placed else ()
+        self._repeats = {roles.pop(role).place for role in repeats if role in roles}
+        flat = not geodetic and self.has_covariance and not self._named.get("altitude")
+        if "altitude" in roles and not flat and (geodetic or "z" not in roles):
+            roles["z"] = roles.pop("altitude")
+        self._drop("altitude", *(["baro_altitude"] if flat else []))
+        return geodetic
+
+    def _choose_velocity(self) -> None:
+        roles = self.roles
+        polar = {"speed", "course"} <= set(roles)
+        if {"vx", "vy"} <= set(roles) and not (polar and self._named.get("speed")):
+            self._drop("speed", "course")
+        else:
+            if not polar and (lone := [r for r in ("vx", "vy", "speed", "course") if r in roles]):
+                self._log.assume(f"{roles[lone[0]].label!r} alone gives no velocity.")
+            self._drop("vx", "vy", *([] if polar else ["speed", "course"]))
+        if not {"z", "baro_altitude"} & set(roles):
+            self._drop("vz")
+
+    def _choose_id(self, table: Table) -> None:
+        identity = next((self.roles[key] for key in IDENTITIES if key in self.roles), None)
+        if identity is None or self.native or "id" in self._named:
+            return
+        if column := self.roles.get("id"):
+            # A database export numbers its rows, and calls that "id".
+            ids, identities = (table.column(each.place) for each in (column, identity))
+            known = [each for each in identities if each.strip()]
+            if len(set(ids)) < len(ids) or len(set(known)) == len(known):
+                return
+        self.roles["id"] = identity
+        self._log.assume(f"Each {identity.label} is one track.")
+
+    def _read_units(self, table: Table, given: Mapping[str, str]) -> None:
+        measured = {role: column for role, column in self.roles.items() if kind_of(role)}
+        below = {role: unit_name(table.first_row()[c.place]) for role, c in measured.items()}
+        known = [role for role, unit in below.items() if unit in UNITS[kind_of(role)]]
+        blank = not any(unit for role, unit in below.items() if kind_of(role) != "time")
+        stated = {role: column.unit for role, column in measured.items()}
+        if (known or blank and len(table.lines)) and not any(
+            u[:1].isdigit() for u in below.values()
+        ):
+            self._log.assume(f"Line {table.lines[0]} gives units, not data.")
+            table.drop_first_row()
+            for role, unit in below.items():
+                if unit and (role in known or kind_of(role) != "time"):
+                    stated[role] = unit
+        for key, unit in given.items():
+            wanted = {"altitude": "z"}.get(key, key)
+            roles = [
+                r for r, c in measured.items() if r == wanted or squashed(c.label) == squashed(key)
+            ]
+            if not roles:
+                raise self._log.error(f"units names {key!r}; choose from {', '.join(measured)}")
+            stated.update(dict.fromkeys(roles, unit_name(unit) or unit))
+        for role, unit in stated.items():
+            column, choices = measured[role], UNITS[kind_of(role)]
+            # A time's brackets may hold its pattern or its zone, which the times' parser judges.
+            if unit and unit not in choices and (kind_of(role) != "time" or unit != column.unit):
+                usual = {size: name for name, size in reversed(choices.items())}
+                raise self._log.error(
+                    f"column {column.label!r} is in {unit!r}, which is no known unit of "
+                    f"{kind_of(role)}; set units={{{role!r}: ...}} to one of "
+                    f"{', '.join(reversed(usual.values()))}"
+                )
+            self.roles[role] = column._replace(unit=unit)
+
+    def _metadata_keys(self) -> dict[str, int]:
+        keys = {key: self.roles[key].place for key in IDENTITIES if key in self.roles}
+        used = {column.place for column in self.roles.values()} | self._repeats
+        for place, name in enumerate(self._header):
+            if place not in used:
+                key = metadata_key(name)
+                if not key and not name.startswith(VERBATIM):
+                    key = f"column_{place + 1}"
+                while key in keys:
+                    key += f"_{place + 1}"
+                keys[key] = place
+        return keys
+
+    def _require(self) -> None:
+        roles = self.roles
+        if not {"time", "position_time", "date"} & set(roles):
+            lacking, example = "time", "'time': ..."
+        elif not self.geodetic and not {"x", "y"} <= set(roles):
+            lacking = "position"
+            example = "'x': ..., 'y': ...} or {'latitude': ..., 'longitude': ..."
+        elif "id" not in roles and "id" not in self._named and self.metadata:
+            lacking, example = "track id", "'id': ...} or, for a single track, {'id': None"
+        else:
+            return
+        raise self._log.error(
+            f"no column gives the {lacking}; {self._listing()}. Set columns={{{example}}}"
+        )
+
+
+def checked_role(role: str, log: Log) -> str:
+    name = recognise(role) if isinstance(role, str) else None
+    if name is None:
+        raise log.error(
+            f"columns has the key {role!r}; choose from {', '.join(ROLES)}, or a covariance "
+            "such as cov_x_vx or sigma_x. Its value is the name in the file"
+        )
+    return name.role
+
+
+def _unit_in(name: str, kind: str) -> str:
+    """The unit in brackets, or in the last words, of a name that is not recognised."""
+    words = name.replace("_", " ").split()
+    endings = (unit_name("".join(words[i:])) for i in range(1, len(words)))
+    return bracketed_unit(name)[1] or next((u for u in endings if u in UNITS.get(kind, ())), "")
+
+
+def header_score(cells: list[str], columns: Mapping[str, str | None]) -> int:
+    """How many roles a line would fill, were it the header."""
+    wanted = {squashed(name) for name in columns.values() if name}
+    words = [cell for cell in cells if not cell.lstrip(" -")[:1].isdigit() or wanted]
+    roles = {name.role for cell in words if (name := recognise(cell))}
+    return len(roles) + len(wanted & {squashed(cell[:200]) for cell in words})

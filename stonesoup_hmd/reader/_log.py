@@ -1,0 +1,59 @@
+"""What reading one file assumed, and which rows it left out."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from ..functions.errors import FusionError
+from ..types.warning import warn
+
+REPEAT = "repeats an earlier row's id, time and position"
+_WARNINGS_PER_CAUSE = 10
+
+
+def quoted(value: str) -> str:
+    return repr(value if len(value) <= 60 else value[:57] + "...")
+
+
+class Log:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.assumptions: list[str] = []
+        #: The first cause found for each line.
+        self.left_out: dict[int, str] = {}
+        self._examples: dict[str, list[str]] = defaultdict(list)
+
+    def error(self, message: str) -> FusionError:
+        return FusionError(f"{self.path}: {message}")
+
+    def assume(self, sentence: str) -> None:
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
+
+    def doubt(self, sentence: str) -> None:
+        """An assumption that may well be wrong, and so is also a warning."""
+        self.assume(sentence)
+        warn(f"{self.path}: {sentence}")
+
+    def leave_out(self, line: int, cause: str, value: str = "") -> None:
+        if line not in self.left_out:
+            self.left_out[int(line)] = cause
+            if len(examples := self._examples[cause]) < _WARNINGS_PER_CAUSE:
+                examples.append(f"line {line} {cause}" + (f": {quoted(value)}" if value else ""))
+
+    def first_causes(self) -> str:
+        return "; ".join(examples[0] for examples in list(self._examples.values())[:3])
+
+    def warn_of_rows(self) -> None:
+        for cause, examples in self._examples.items():
+            count = sum(each == cause for each in self.left_out.values())
+            if cause == REPEAT and count > 1:
+                # Receivers repeat themselves all the time, so one warning is enough.
+                warn(f"{self.path}: {examples[0]}. All {count:,} such rows are left out.")
+                continue
+            for example in examples:
+                warn(f"{self.path}: {example}. It is left out.")
+            if more := count - len(examples):
+                warn(
+                    f"{self.path}: each of {more:,} more rows {cause}, and is left out. "
+                    "The reader's contents.left_out gives their lines."
+                )

@@ -1,0 +1,236 @@
+"""Times, however they are spelt, as microseconds since 1970 in UTC."""
+
+import re
+from collections.abc import Callable
+from datetime import datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from dateutil import parser
+
+from ..functions.linalg import Array
+from ._layout import Column, Layout
+from ._log import Log, quoted
+from ._numbers import MISSING, Numbers
+from ._text import Table
+from .names import DAY, UNITS, squashed
+
+#: Stands for a time that is missing or bad. It is NumPy's "not a time".
+NO_TIME = np.iinfo(np.int64).min
+
+_EPOCH = datetime(1970, 1, 1)
+_MICROSECOND = timedelta(microseconds=1)
+#: 1970 and 2100 as spreadsheet serial numbers, which count days.
+_SERIALS = 25569, 73051
+_NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z]{1,2})?")
+_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+][\d:]+)?")
+_CLOCK = re.compile(
+    r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?![\d:.,])"
+    r" ?(?P<half>[AP]\.?M\b\.?)? ?(?P<zone>[A-Z]{1,5}\b)? ?"
+    r"(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: UTC)?)?",
+    re.IGNORECASE,
+)
+_YEAR_FIRST = re.compile(r"(\d{4})([-/. ]?)(\d\d?)\2(\d\d?)")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
+
+
+class Clock(NamedTuple):
+    """The user's settings for times."""
+
+    day_first: bool | None
+    time_format: str | None
+    zone: tzinfo | None
+
+
+def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log: Log) -> Array:
+    """Each row's time. A row without one is left out."""
+    # The Danish Maritime Authority documents its exports as day-first.
+    if clock.day_first is None and "typeofmobile" in map(squashed, table.header):
+        clock = clock._replace(day_first=True)
+    times = np.full(len(table.lines), NO_TIME)
+    roles = [role for role in ("time", "position_time") if role in layout.roles] or ["date"]
+    for role in roles:
+        column = layout.roles[role]
+        cells = [" ".join(cell.split()) for cell in table.column(column.place)]
+        if role == "time" and "date" in layout.roles:
+            dates = table.column(layout.roles["date"].place)
+            cells = [_dated(date.strip(), cell) for date, cell in zip(dates, cells)]
+        sample = [c for c in cells[:: len(cells) // 200 + 1] if c.lower() not in MISSING]
+        counts = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
+        if 2 * counts > len(sample) and not (clock.time_format and role == roles[0]):
+            found = _from_numbers(numbers.read(role), column, log)
+        else:
+            found = _Texts(clock, column, log).read(cells, table.lines)
+        if role == "position_time" and (found != NO_TIME).any():
+            log.assume(f"Each row's time is {column.label!r}, when its position was measured.")
+        times = np.where(found == NO_TIME, times, found)
+        for i in np.flatnonzero(found == NO_TIME):
+            if cells[i].lower() not in MISSING:
+                cause = "has a time that cannot be read (time_format can give its pattern)"
+                log.leave_out(table.lines[i], cause, cells[i])
+    for line in table.lines[times == NO_TIME]:
+        log.leave_out(line, "has no time")
+    return times
+
+
+def _dated(date: str, time: str) -> str:
+    alone = _CLOCK.match(time) or (len(time) == 6 and time.isdigit() and len(date) == 8)
+    return f"{date} {time}" if alone else time
+
+
+def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
+    known = seconds[np.isfinite(seconds)]
+    if not len(known):
+        return np.full(len(seconds), NO_TIME)
+    if column.unit not in UNITS["time"]:
+        low, middle, high = np.percentile(known, [5, 50, 95], method="nearest")
+        if column.unit:
+            raise log.error(f"{column.label!r} has an unknown unit; set units={{'time': 's'}}")
+        if _SERIALS[0] < low <= high < min(_SERIALS[1], low + 7) and (known % 1).any():
+            raise log.error(
+                f"the time {float(middle)!r} could be seconds or a spreadsheet's date; set "
+                "units={'time': 's'} or units={'time': 'serial'}"
+            )
+        # Each unit puts dates from 1973 to 5138 in a range of its own.
+        power = int(np.searchsorted([1e11, 1e14, 1e17], abs(middle)))
+        seconds = seconds / 1000**power
+        unit = ("seconds", "milliseconds", "microseconds", "nanoseconds")[power]
+        log.assume(f"{column.label!r} counts {unit} from the start of 1970, UTC.")
+    elif UNITS["time"][column.unit] == DAY:
+        seconds = np.round(seconds - _SERIALS[0] * DAY, 3)
+    valid = (seconds > -6e10) & (seconds < 2.5e11)
+    return np.where(valid, np.round(np.where(valid, seconds, 0) * 1e6).astype(np.int64), NO_TIME)
+
+
+class _Texts:
+    """Reads one column of dates and times, in which every date has the same order."""
+
+    def __init__(self, clock: Clock, column: Column, log: Log) -> None:
+        self._clock, self._column, self._log = clock, column, log
+        self._date: Callable[[str], datetime] = lru_cache(maxsize=None)(self._read_date)
+        self._day_first = clock.day_first
+        self._zoneless = self._dateless = False
+
+    def read(self, cells: list[str], lines: Array) -> Array:
+        found = dict.fromkeys(cells, NO_TIME)
+        if self._day_first is None and not self._clock.time_format:
+            self._day_first = self._order(list(found))
+        for cell in found:
+            try:
+                time = self._parse(cell)
+            except (ValueError, OverflowError):
+                continue
+            if isinstance(time, str):
+                raise self._log.error(
+                    f"the zone {time!r} in {quoted(cell)} on line {lines[cells.index(cell)]} has "
+                    "more than one meaning; set timezone, such as 'Europe/London'"
+                )
+            found[cell] = self._in_utc(time)
+        times = np.fromiter(map(found.__getitem__, cells), np.int64, len(cells))
+        for i in np.flatnonzero(times == NO_TIME + 1):
+            cause = "has a local time that a change of the clocks repeats or skips"
+            self._log.leave_out(lines[i], cause, cells[i])
+            times[i] = NO_TIME
+        self._explain(times[times != NO_TIME])
+        return times
+
+    def _explain(self, times: Array) -> None:
+        label, remark = self._column.label, self._column.unit
+        if self._dateless:
+            if np.ptp(times) > DAY / 2 * 1e6:
+                raise self._log.error(
+                    f"{label!r} has times with no date, which may pass midnight; add the dates, "
+                    "or name their column with columns={'date': ...}"
+                )
+            self._log.assume("The times have no date, so they are put on 1 January 1970.")
+        if self._zoneless and self._clock.zone is None:
+            # Brackets that hold neither a unit nor a pattern such as hh:mm may name a zone.
+            if remark and remark not in UNITS["time"] and not re.search("hh|yy", remark):
+                raise self._log.error(f"{label!r} may not be in UTC; set timezone")
+            self._log.assume("Times with no zone are in UTC.")
+
+    def _order(self, cells: list[str]) -> bool:
+        """Whether the day comes first, going by the dates that can be read only one way."""
+        only: dict[bool, str] = {}
+        either = None
+        for cell in cells:
+            if match := _YEAR_LAST.search(cell[:24]) if not cell[:4].isdigit() else None:
+                first, second = int(match[1]), int(match[2])
+                if min(first, second) <= 12 < max(first, second) <= 31:
+                    only.setdefault(first > 12, cell)
+                elif 0 < first != second > 0 and max(first, second) <= 12:
+                    either = either or cell
+        fix = "set day_first to True or False"
+        if len(only) == 2:
+            raise self._log.error(
+                f"{quoted(only[True])} has the day first, but {quoted(only[False])} has the month "
+                f"first; {fix}"
+            )
+        if either and not only:
+            raise self._log.error(
+                f"the date {quoted(either)} could be day-first or month-first; {fix}"
+            )
+        for day_first, cell in only.items():
+            self._log.assume(
+                f"Dates have the {'day' if day_first else 'month'} first, as in {quoted(cell)}."
+            )
+        return False not in only
+
+    def _parse(self, cell: str) -> datetime | str:
+        """The time, or else the name of a zone that the user must explain."""
+        if self._clock.time_format:
+            return datetime.strptime(cell, self._clock.time_format)
+        if cell[4:5] == "-" and cell[13:14] == ":":
+            try:
+                return datetime.fromisoformat(cell)
+            except ValueError:
+                pass
+        if compact := _COMPACT.fullmatch(cell):
+            cell = "{} {}:{}:{}{}{}".format(*compact.groups(""))
+        if len(cell) > 80 or not (match := _CLOCK.search(cell)):
+            raise ValueError
+        hour, minute = int(match["hour"]), int(match["minute"])
+        second = float((match["second"] or "0").replace(",", "."))
+        if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61:
+            raise ValueError
+        if match["half"]:
+            hour = hour % 12 + 12 * (match["half"][0] in "pP")
+        date = f"{cell[: match.start()].rstrip('Tt_ ')} {cell[match.end() :]}".strip(" ,")
+        time = self._date(date) + timedelta(hours=hour, minutes=minute, seconds=second)
+        if match["sign"]:
+            offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
+            return time.replace(tzinfo=timezone(-offset if match["sign"] == "-" else offset))
+        if (match["zone"] or "").upper() in ("Z", "UTC", "GMT", "UT"):
+            return time.replace(tzinfo=timezone.utc)
+        return match["zone"] if match["zone"] and self._clock.zone is None else time
+
+    def _read_date(self, text: str) -> datetime:
+        if not text:
+            self._dateless = True
+            return _EPOCH
+        if match := _YEAR_FIRST.fullmatch(text):
+            return datetime(*map(int, match.group(1, 3, 4)))  # type: ignore[arg-type]
+        if match := _YEAR_LAST.fullmatch(text):
+            day, month = match.group(1, 2) if self._day_first else match.group(2, 1)
+            year = "%Y" if len(match[3]) == 4 else "%y"
+            return datetime.strptime(f"{day} {month} {match[3]}", f"%d %m {year}")
+        # What is left must name its month. Two defaults show up any part that is missing.
+        months = [w for w in re.findall("[A-Za-z]+", text) if parser.parserinfo().month(w)]
+        one, other = (
+            parser.parse(text, default=datetime(2000 + k, k, k), dayfirst=True, ignoretz=True)
+            for k in (1, 3)
+        )
+        if not months or one != other:
+            raise ValueError
+        return one
+
+    def _in_utc(self, time: datetime) -> int:
+        if time.tzinfo is None:
+            self._zoneless = True
+            if self._clock.zone is not None:
+                time = time.replace(tzinfo=self._clock.zone)
+                if time.utcoffset() != time.replace(fold=1).utcoffset():
+                    return NO_TIME + 1
+        elapsed = time.replace(tzinfo=None) - _EPOCH - (time.utcoffset() or timedelta())
+        return elapsed // _MICROSECOND

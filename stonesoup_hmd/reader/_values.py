@@ -1,0 +1,147 @@
+"""A file's positions, velocities and covariances, with NaN for whatever it does not give."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.linalg import Array
+from ._layout import Layout
+from ._log import Log
+from ._numbers import Numbers
+from .names import KNOT, PLACES, kind_of
+
+#: AIS sends these for "not available".
+_NO_LONGITUDE, _NO_SPEED, _NO_COURSE = 181, 102.3, 360
+_OVER_GROUND = ("sog", "speedoverground")
+_WORDS = {"m": "metres", "ft": "feet", "m/s": "m/s", "kn": "knots", "ft/min": "feet a minute"}
+
+
+class Values(NamedTuple):
+    """In metres, seconds and degrees. Each array has a row for each row of the file."""
+
+    #: Shape (N, 2 or 3).
+    positions: Array
+    velocities: Array
+    #: Shape (N,): the horizontal speed, which may be known where the course is not.
+    speeds: Array
+    #: Shape (N,): whether the altitude is barometric.
+    barometric: Array
+    #: Covariances of shape (N,), by the names of their two coordinates.
+    covariances: dict[tuple[str, str], Array]
+
+    def take(self, rows: Array) -> "Values":
+        covariances = {key: each[rows] for key, each in self.covariances.items()}
+        positions, velocities, speeds, barometric = (each[rows] for each in self[:4])
+        return Values(positions, velocities, speeds, barometric, covariances)
+
+
+def speed_unit(layout: Layout) -> str:
+    """The unit that is usual for a speed column of this name, in a file of this kind."""
+    alias = layout.roles["speed"].alias if "speed" in layout.roles else ""
+    aviation = "icao24" in layout.roles and alias in ("groundspeed", "gs")
+    return "kn" if aviation or alias in _OVER_GROUND or "mmsi" in layout.roles else "m/s"
+
+
+def speed_unit_is_a_guess(layout: Layout) -> bool:
+    column = layout.roles.get("speed")
+    return column is not None and not column.unit and column.alias not in _OVER_GROUND
+
+
+def read_values(layout: Layout, numbers: Numbers, lines: Array, log: Log) -> Values:
+    roles = layout.roles
+    # Aircraft logs that give knots also give feet; OpenSky's own exports are metric throughout.
+    feet = "icao24" in roles and "speed" in roles and speed_unit(layout) == "kn"
+    feet &= "mmsi" not in roles
+
+    def read(role: str, unit: str) -> Array:
+        if role in roles and not roles[role].unit and not layout.native:
+            log.assume(f"{roles[role].label!r} is in {_WORDS[unit]}.")
+        return numbers.read(role, unit.replace("/", ""))
+
+    if layout.geodetic:
+        positions = _longitude_and_latitude(layout, numbers, lines, log)
+    else:
+        positions = [read("x", "m"), read("y", "m")]
+    for line in lines[np.isnan(positions).any(0)]:
+        log.leave_out(line, "has no position")
+    if "speed" in roles:
+        speeds, velocities = _speed_and_course(layout, numbers, log)
+    else:
+        velocities = [read("vx", "m/s"), read("vy", "m/s")]
+        speeds = np.hypot(*velocities)
+    height, pressure = (read(role, "ft" if feet else "m") for role in ("z", "baro_altitude"))
+    barometric = np.isnan(height) & ~np.isnan(pressure)
+    height = np.where(barometric, pressure, height)
+    if not np.isnan(height).all() or ("z" in roles and not len(lines)):
+        positions.append(height)
+        velocities.append(read("vz", "ft/min" if feet else "m/s"))
+    elif {"z", "baro_altitude"} & set(roles):
+        log.assume("No row has an altitude, so the file is 2-D.")
+    covariances = _covariances(layout, numbers, 2 * len(positions), lines, log)
+    return Values(
+        np.stack(positions, -1), np.stack(velocities, -1), speeds, barometric, covariances
+    )
+
+
+def _longitude_and_latitude(
+    layout: Layout, numbers: Numbers, lines: Array, log: Log
+) -> list[Array]:
+    longitude, latitude = numbers.read("longitude"), numbers.read("latitude")
+    unavailable = latitude == 91
+    if "mmsi" in layout.roles:
+        unavailable |= longitude == _NO_LONGITUDE
+    longitude[unavailable] = latitude[unavailable] = np.nan
+    outside = (np.abs(latitude) > 90) | (longitude < -180) | (longitude > 360)
+    if 2 * outside.sum() > len(lines):
+        i = outside.argmax()
+        raise log.error(
+            f"line {lines[i]} has latitude {latitude[i]} and longitude {longitude[i]}, and most "
+            "rows are as far out of range; if the two are swapped, or are not degrees, set "
+            "columns or units"
+        )
+    for i in np.flatnonzero(outside):
+        value = f"{latitude[i]}, {longitude[i]}"
+        log.leave_out(lines[i], "has a latitude or longitude out of range", value)
+    return [np.where(longitude > 180, longitude - 360, longitude), latitude]
+
+
+def _speed_and_course(layout: Layout, numbers: Numbers, log: Log) -> tuple[Array, list[Array]]:
+    speed_column, course_column = layout.roles["speed"], layout.roles["course"]
+    unit = speed_unit(layout)
+    speeds, courses = numbers.read("speed", unit), numbers.read("course")
+    if not speed_column.unit and not speed_unit_is_a_guess(layout):
+        log.assume(f"{speed_column.label!r} is in {_WORDS[unit]}.")
+    log.assume(f"{course_column.label!r} is the direction of travel, clockwise from north.")
+    speeds[speeds < 0] = np.nan
+    courses[np.abs(courses) > 360] = np.nan
+    if "mmsi" in layout.roles or speed_column.alias in _OVER_GROUND:
+        speeds[np.isclose(speeds, _NO_SPEED * KNOT, rtol=1e-4)] = np.nan
+        courses[courses == _NO_COURSE] = np.nan
+    if "mmsi" in layout.roles and (courses < -180).any() | np.isclose(courses, -49.6).any():
+        # Some exports overflow the 12-bit field, so a negative course is not 360 degrees short.
+        courses[courses < 0] = np.nan
+        log.assume("Negative courses have overflowed, and count as not available.")
+    angles = np.radians(courses)
+    return speeds, [speeds * np.sin(angles), speeds * np.cos(angles)]
+
+
+def _covariances(
+    layout: Layout, numbers: Numbers, ndim: int, lines: Array, log: Log
+) -> dict[tuple[str, str], Array]:
+    found = {}
+    pairs = {f"cov_{a}_{b}": (a, b) for a in PLACES for b in PLACES}
+    pairs |= {f"sigma_{a}": (a, a) for a in PLACES}
+    for role, column in layout.roles.items():
+        if (pair := pairs.get(role)) is None:
+            continue
+        in_degrees = {"longitude", "latitude"} & set(pair)
+        if max(map(PLACES.__getitem__, pair)) >= ndim or (in_degrees and not layout.geodetic):
+            log.doubt(f"{column.label!r} is not used, since the state has no such coordinate.")
+            continue
+        values = numbers.read(role)
+        if kind_of(role):
+            for line in lines[values < 0]:
+                log.leave_out(line, f"has a negative {column.label}")
+            values = values**2
+        found[pair] = values
+    return found

@@ -1,0 +1,69 @@
+"""A whole track file as arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..functions.linalg import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrackFileContents:
+    """What a :class:`TrackFileReader` found. Each array has a row for each row used, by time."""
+
+    #: Shape (N,), ``datetime64[us]`` in UTC.
+    times: Array
+    #: Shape (N,): each row's track id, as ``str`` objects.
+    ids: Array
+    #: Shape (N, 4 or 6): x, vx, y, vy[, z, vz] in m and m/s, or, if :attr:`geodetic`, longitude,
+    #: v_east, latitude, v_north[, altitude, v_up] in degrees, m/s and m.
+    means: Array
+    #: Shape (N, n, n), in the units of :attr:`means`.
+    covars: Array
+    #: For each key, shape (N,): each row's value, or None where its cell is empty.
+    metadata: dict[str, Array]
+    #: Whether positions are longitude and latitude.
+    geodetic: bool
+    #: The latitude, longitude and altitude about which x, y and z are east, north and up, if the
+    #: file says.
+    origin: tuple[float, ...] | None
+    #: The metadata keys that name a target in any file: ``"mmsi"`` and ``"icao24"``, if present.
+    identity_keys: tuple[str, ...]
+    #: Whether each time lists every live track.
+    whole_scans: bool
+    #: The median time between a track's rows in seconds, if any track has two.
+    interval: float | None
+    #: The cause for each row that was left out, by its line number.
+    left_out: dict[int, str] = field(default_factory=dict)
+    #: Sentences that say what the reader assumed.
+    assumptions: list[str] = field(default_factory=list)
+
+    @property
+    def positions(self) -> Array:
+        """Shape (N, 2 or 3): x, y[, z], or longitude, latitude[, altitude]."""
+        return self.means[:, ::2]
+
+    @property
+    def velocities(self) -> Array:
+        """Shape (N, 2 or 3), in m/s."""
+        return self.means[:, 1::2]
+
+    @property
+    def axes(self) -> int:
+        """2 or 3: the number of position coordinates."""
+        return self.means.shape[1] // 2
+
+    @property
+    def rows_used(self) -> int:
+        """The number of rows that became states."""
+        return len(self.times)
+
+    @property
+    def rows_left_out(self) -> int:
+        """The number of bad or repeated rows. Empty rows and titles do not count."""
+        return len(self.left_out)
+
+    def reports(self) -> list[range]:
+        """The rows at each distinct time, in order."""
+        edges = [*np.unique(self.times, return_index=True)[1].tolist(), len(self.times)]
+        return [range(start, stop) for start, stop in zip(edges, edges[1:])]

@@ -1,0 +1,176 @@
+"""The track reader for CSV files."""
+
+import copy
+import datetime
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from stonesoup.base import Property
+from stonesoup.buffered_generator import BufferedGenerator
+from stonesoup.reader.base import TrackReader
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
+
+from ..functions.checks import check_choice
+from ..functions.errors import FusionError
+from ._assemble import assemble
+from ._layout import Layout, header_score
+from ._log import Log
+from ._numbers import Numbers
+from ._states import Accuracy
+from ._text import read_table
+from ._times import Clock
+from .contents import TrackFileContents
+from .format import STRUCTURED
+
+
+def _setting(doc: str) -> Any:
+    # The file is read once, so a later change could have no effect.
+    return Property(default=None, readonly=True, doc=doc)
+
+
+class TrackFileReader(TrackReader):
+    """Read tracks from a CSV file: our own format, an AIS or ADS-B export, or a sensor's log.
+
+    The file is read and checked when the reader is made. Iterating then gives ``(time, tracks)``
+    for each distinct time, in order, with the tracks that have a row at that time. Times are in
+    UTC, without a ``tzinfo``. Every state is a whole :class:`~.GaussianState`: x, vx, y, vy[, z,
+    vz] or, if :attr:`geodetic`, longitude, v_east, latitude, v_north[, altitude, v_up], in
+    metres, m/s and degrees. See :doc:`/files` for the names recognised and the defaults.
+
+    Attributes
+    ----------
+    contents : TrackFileContents
+        The file as arrays, with the rows left out and the assumptions made.
+
+    Raises
+    ------
+    FusionError
+        If the file cannot be read, or is ambiguous. The message names the setting that helps.
+
+    Warns
+    -----
+    FusionWarning
+        For a bad or repeated row, which is left out.
+    """
+
+    path: Path = Property(readonly=True, doc="The file. A string is converted.")
+    accuracy: float | None = _setting(
+        "The standard deviation of position along each axis, in metres, for rows with no "
+        "covariance. By default 10 for AIS, 50 for ADS-B and otherwise 30, or the positions' own "
+        "scatter if that is more."
+    )
+    velocity_accuracy: float | None = _setting(
+        "The same for a velocity that the file states, in m/s. By default ``accuracy`` over 10 s."
+    )
+    columns: Mapping[str, str | None] | None = _setting(
+        "The file's name for any role that is not recognised, such as ``{'id': 'Ship'}``. None "
+        "as a name leaves that role unfilled."
+    )
+    units: Mapping[str, str] | None = _setting(
+        "Units by role or by column name, such as ``{'altitude': 'ft', 'speed': 'km/h'}``."
+    )
+    day_first: bool | None = _setting(
+        "Whether 04/03/2026 is in March. By default the file's dates must settle it."
+    )
+    time_format: str | None = _setting(
+        "A :meth:`~datetime.datetime.strptime` pattern, for times that are not recognised."
+    )
+    timezone: str | None = _setting(
+        "The zone of written times that give none, such as ``'Europe/Oslo'``. By default UTC."
+    )
+    encoding: str | None = _setting(
+        "The encoding, if no byte-order mark gives it. By default UTF-8, or else Windows-1252."
+    )
+    delimiter: str | None = _setting("The character between cells. By default it is detected.")
+    decimal: str | None = _setting("``'.'`` or ``','``. By default the numbers must settle it.")
+    incremental: bool | None = Property(
+        default=None,
+        doc="True if rows are messages, so that a track missing at one time has not ended; False "
+        "if each time is a whole scan. By default it is set from the data.",
+    )
+
+    def __init__(self, path: str | Path, *args: Any, **kwargs: Any) -> None:
+        super().__init__(Path(path), *args, **kwargs)
+        self._check_settings()
+        log, columns = Log(self.path), self.columns or {}
+        clock = Clock(self.day_first, self.time_format, _zone(self.timezone))
+        score = partial(header_score, columns=columns)
+        table = read_table(self.encoding, self.delimiter, score, log)
+        layout = Layout(table, columns, self.units or {}, log)
+        numbers = Numbers(table, layout, self.decimal, log)
+        accuracy = Accuracy(self.accuracy, self.velocity_accuracy)
+        self.contents: TrackFileContents = assemble(table, layout, numbers, clock, accuracy, log)
+        if self.incremental is None:
+            self.incremental = not self.contents.whole_scans
+            log.assume(
+                "Rows are messages, so a track that is missing at one time has not ended."
+                if self.incremental
+                else "Each time is a whole scan, so a track that is missing from it has ended."
+            )
+
+    def _check_settings(self) -> None:
+        for name in ("accuracy", "velocity_accuracy"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise FusionError(f"{name} is {value!r}; give a positive number")
+        for name in ("day_first", "incremental"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise FusionError(f"{name} is {getattr(self, name)!r}; give True or False")
+        for name, kind in (("columns", str | None), ("units", str)):
+            value = getattr(self, name) or {}
+            if not isinstance(value, Mapping) or not all(
+                isinstance(key, str) and isinstance(text, kind) for key, text in value.items()
+            ):
+                raise FusionError(f"{name} is {value!r}; give a dict of names")
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise FusionError(f"delimiter is {self.delimiter!r}; give one character, such as ';'")
+
+    @property
+    def geodetic(self) -> bool:
+        """Whether states hold longitude and latitude, and so need a ``GeodeticFrame``."""
+        return self.contents.geodetic
+
+    @BufferedGenerator.generator_method
+    def tracks_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
+        """Yield each distinct time, and the tracks that have a row at it."""
+        contents = self.contents
+        remaining = Counter(contents.ids)
+        live: dict[str, Track] = {}
+        for rows in contents.reports():
+            time, tracks = contents.times[rows[0]].item(), set()
+            for row in rows:
+                name = contents.ids[row]
+                if name not in live:
+                    live[name] = Track(id=name)
+                remaining[name] -= 1
+                track = live[name] if remaining[name] else live.pop(name)
+                mean, covar = contents.means[row, :, None].copy(), contents.covars[row].copy()
+                track.states.append(GaussianState(mean, covar, time))
+                track.metadatas.append(self._metadata(row))
+                tracks.add(track)
+            yield time, tracks
+
+    def _metadata(self, row: int) -> dict[str, Any]:
+        return {
+            key: copy.copy(value) if key in STRUCTURED else value
+            for key, column in self.contents.metadata.items()
+            if (value := column[row]) is not None
+        }
+
+
+def _zone(name: Any) -> datetime.tzinfo | None:
+    if name is None or isinstance(name, datetime.tzinfo):
+        return name
+    try:
+        return datetime.timezone.utc if name == "UTC" else ZoneInfo(name)
+    except (KeyError, ValueError, TypeError, OSError):
+        raise FusionError(f"timezone is {name!r}; give a name such as 'Europe/Oslo'") from None

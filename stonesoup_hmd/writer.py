@@ -1,0 +1,266 @@
+"""The track writer for CSV files."""
+
+import csv
+import datetime
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TextIO
+
+import numpy as np
+import pymap3d
+from stonesoup.base import Property
+from stonesoup.types.track import Track
+from stonesoup.writer.base import Writer
+
+from .functions.checks import as_floats, check_gaussians
+from .functions.errors import FusionError
+from .functions.linalg import Array
+from .reader import TrackFileReader
+from .reader import format as file_format
+from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
+from .reader.names import IDENTITIES, recognise
+from .types.convert import read_state
+
+__all__ = ["TrackFileWriter"]
+
+
+class _Row(NamedTuple):
+    #: The mean, above the covariance.
+    moments: Array
+    metadata: dict[str, str]
+
+
+_Rows = dict[tuple[datetime.datetime, str], _Row]
+
+
+class TrackFileWriter(Writer):
+    """Write tracks to a CSV file that :class:`TrackFileReader` reads back exactly.
+
+    Each track has a row for each time at which it has a state; of several states at one time, the
+    last counts. A mixture is written as its mean and covariance. See :doc:`/files` for the format.
+    """
+
+    path: Path = Property(doc="The file. A string is converted.")
+    tracks_source: Iterable = Property(
+        doc="A tracker, a track reader, or any iterable of ``(time, tracks)`` or of whole tracks."
+    )
+    origin: Sequence[float] | None = Property(
+        default=None,
+        doc="Latitude and longitude in degrees, and optionally altitude in metres. If given, x, y "
+        "and z are east, north and up from there, and each row gains its latitude and longitude.",
+    )
+    mapping: Sequence[int] | None = Property(
+        default=None,
+        doc="Where x, vx, y, vy[, z, vz] are in the state, if it is not just those: "
+        "``(0, 1, 3, 4)`` for a 2-D constant-acceleration state.",
+    )
+
+    def __init__(self, path: str | Path, *args: Any, **kwargs: Any) -> None:
+        super().__init__(Path(path), *args, **kwargs)
+        if not isinstance(self.tracks_source, Iterable) or isinstance(self.tracks_source, Track):
+            raise FusionError(
+                f"tracks_source is a {type(self.tracks_source).__name__}; give a tracker, a "
+                "reader or a collection of tracks"
+            )
+        if self.mapping is not None and len(self.mapping) not in (4, 6):
+            raise FusionError(f"mapping is {self.mapping!r}; give 4 or 6 indices")
+        self._origin()
+
+    def __enter__(self) -> "TrackFileWriter":
+        return self
+
+    def __exit__(self, *args: object) -> None:
+        """Nothing stays open; this lets the writer stand where Stone Soup's own do."""
+
+    def write(self) -> int:
+        """Run the source to its end, and write the file.
+
+        The file appears only once it is whole. After any failure, an earlier one is untouched.
+
+        Returns
+        -------
+        int
+            The number of rows written.
+        """
+        source = self.tracks_source
+        if isinstance(source, TrackFileReader) and source.path.resolve() == self.path.resolve():
+            raise FusionError(f"{self.path} is the file being read; write to another")
+        with _replacing(self.path) as file:
+            rows: _Rows = {}
+            for item in source:
+                self._collect(item, rows)
+            csv.writer(file).writerows(map(_within_limits, self._lines(rows)))
+        return len(rows)
+
+    def _geodetic(self) -> bool:
+        return getattr(self.tracks_source, "geodetic", False) is True
+
+    def _origin(self) -> list[float] | None:
+        origin = self.origin
+        if origin is None and isinstance(self.tracks_source, TrackFileReader):
+            origin = self.tracks_source.contents.origin
+        if origin is None:
+            return None
+        values = as_floats(origin, "origin")
+        if (
+            values.shape not in ((2,), (3,))
+            or not np.isfinite(values).all()
+            or abs(values[0]) > 90
+        ):
+            raise FusionError(f"origin is {origin!r}; give (latitude, longitude[, altitude])")
+        if self._geodetic():
+            raise FusionError("the tracks are already in longitude and latitude; give no origin")
+        return [*values.tolist(), 0.0][:3]
+
+    def _collect(self, item: Any, rows: _Rows) -> None:
+        try:
+            time, tracks = (None, [item]) if isinstance(item, Track) else item
+            named = [(str(track.id), track.states, track) for track in tracks]
+        except (TypeError, ValueError, AttributeError):
+            raise FusionError(
+                f"tracks_source gave a {type(item).__name__} that is not (time, tracks)"
+            ) from None
+        seen = set()
+        for name, states, track in named:
+            if name in seen:
+                raise FusionError(f"two tracks at {time} have the id {name!r}; give each its own")
+            seen.add(name)
+            metadatas, later = getattr(track, "metadatas", ()), None
+            for index in reversed(range(len(states))):
+                key = _in_utc(states[index].timestamp or time, name), name
+                if key == later:
+                    continue
+                # The newest state may have been revised since it was last seen; older ones not.
+                if later is not None and key in rows:
+                    break
+                own = later is not None and len(metadatas) == len(states)
+                metadata = metadatas[index] if own else getattr(track, "metadata", {})
+                rows[key] = _Row(self._moments(states[index], name), _cells(metadata))
+                later = key
+
+    def _moments(self, state: Any, name: str) -> Array:
+        mixture = read_state(state, f"track {name!r}").mixture
+        single = len(mixture.means) == 1
+        mean, covar = (mixture.means[0], mixture.covars[0]) if single else mixture.gaussian
+        if self.mapping is not None and max(self.mapping) < len(mean):
+            mean, covar = mean[list(self.mapping)], covar[np.ix_(self.mapping, self.mapping)]
+        elif self.mapping is not None or len(mean) not in (4, 6):
+            raise FusionError(
+                f"track {name!r} has {len(mean)} dimensions; set mapping to the places of x, vx, "
+                "y, vy[, z, vz] in its state"
+            )
+        return np.vstack([mean, covar])
+
+    def _lines(self, rows: _Rows) -> Iterator[list[str]]:
+        keys = sorted(rows)
+        if len({row.moments.shape for row in rows.values()}) > 1:
+            raise FusionError("some tracks are 2-D and some 3-D; write them to separate files")
+        moments = np.array([rows[key].moments for key in keys]) if keys else np.empty((0, 5, 4))
+        means, covars = moments[:, 0], moments[:, 1:]
+        if keys:
+            check_gaussians(means, covars, lambda i: "at {}, track {!r}".format(*keys[i[0]]))
+        names = (GEODETIC if self._geodetic() else CARTESIAN)[: means.shape[1]]
+        places = self._places(means)
+        extras = sorted({key for row in rows.values() for key in row.metadata})
+        covariances = [f"cov_{a}_{b}" for a in names for b in names]
+        yield ["time", "id", *names, *covariances, *places, *map(_heading, extras)]
+        for i, (time, name) in enumerate(keys):
+            numbers = [*moments[i].ravel().tolist(), *(float(each[i]) for each in places.values())]
+            metadata = rows[time, name].metadata
+            cells = (metadata.get(key, "") for key in extras)
+            stamp = time.isoformat(timespec="microseconds") + "Z"
+            yield [stamp, to_cell(name), *map(repr, numbers), *cells]
+
+    def _places(self, means: Array) -> dict[str, Array]:
+        """The columns that put each row on the Earth."""
+        if (origin := self._origin()) is None:
+            return {}
+        axes = means.shape[1] // 2
+        up = means[:, 4] if axes == 3 else np.zeros(len(means))
+        found = (
+            pymap3d.enu2geodetic(means[:, 0], means[:, 2], up, *origin) if len(up) else [up] * 3
+        )
+        columns = dict(zip(("latitude", "longitude", "altitude")[:axes], map(np.ravel, found)))
+        return columns | {key: np.full(len(means), value) for key, value in zip(ORIGIN, origin)}
+
+
+def _in_utc(time: Any, name: str) -> datetime.datetime:
+    if not isinstance(time, datetime.datetime):
+        raise FusionError(f"track {name!r} has a state at {time!r}; give each a datetime")
+    return time.replace(tzinfo=None) - (time.utcoffset() or datetime.timedelta())
+
+
+def _cells(metadata: Mapping) -> dict[str, str]:
+    return {
+        str(key): to_cell(_text(value)) for key, value in metadata.items() if value is not None
+    }
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping | list | tuple | set | frozenset | np.ndarray):
+        return json.dumps(_plain(value), ensure_ascii=False)
+    return str(value)
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's own types."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _heading(key: str) -> str:
+    """A column name that the reader takes as metadata under exactly this key."""
+    if "\n" in key or "\r" in key:
+        raise FusionError(f"the metadata key {key!r} has a line break; rename it")
+    plain = key in IDENTITIES or (key and key == metadata_key(key) and not recognise(key))
+    return key if plain else VERBATIM + to_cell(key)
+
+
+def _within_limits(cells: list[str]) -> list[str]:
+    text = ",".join(cells)
+    if (
+        len(cells) > file_format.MAX_COLUMNS
+        or len(text) + text.count('"') + 2 * len(cells) > file_format.MAX_LINE
+        or text.count("\n") + text.count("\r") >= file_format.MAX_LINES_IN_ROW
+        or "\0" in text
+    ):
+        raise FusionError(
+            f"the row that starts {text[:70]!r} could not be read back, as it has a NUL character "
+            "or is beyond the format's limits; leave out its largest metadata"
+        )
+    return cells
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[TextIO]:
+    """A new file that takes the place of ``path`` only if the block ends well."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise FusionError(f"{path} is not a regular file; give the name of one")
+    partial = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        file = open(partial, "x", encoding="utf-8", newline="")  # noqa: SIM115
+    except OSError as error:
+        raise FusionError(f"{path} cannot be written ({error.strerror})") from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
