@@ -15,6 +15,7 @@ from stonesoup.models.transition.linear import (
 from stonesoup.predictor.kalman import KalmanPredictor
 
 from stonesoup_hmd import FusionCentre, FusionError, FusionWarning
+from stonesoup_hmd.frame import GeodeticFrame
 from stonesoup_hmd.reader import TrackFileReader
 
 SOLENT = Path(__file__).parents[2] / "shared" / "solent" / "ais.csv"
@@ -256,3 +257,18 @@ def test_positions_alone_fuse(read, speed, noise):
                 target = int(track.metadata["sources"]["a"])
                 errors.append(track.state_vector[::2, 0] - truth[second, target, :, 0])
     assert np.sqrt(np.mean(np.square(errors))) < 30
+
+
+def test_geodetic_positions_fuse_with_cartesian_ones(read):
+    origin = 60, 179.99, 0
+    east, north = 250.0 * np.arange(30), np.full(30, 1000.0)
+    lat, lon, _ = pymap3d.enu2geodetic(east, north, 0, *origin)
+    sources = {
+        "sky": read("t,icao24,lat,lon", *[(t, "abc", lat[t], lon[t]) for t in range(0, 30, 5)]),
+        "radar": read("t,id,x,y", *[(t, 1, east[t], north[t]) for t in range(1, 30, 4)]),
+    }
+    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(1)] * 2))
+    frames = {"sky": GeodeticFrame(origin=origin)}
+    *_, (_, (track,)) = FusionCentre(predictor, sources=sources, frames=frames)
+    assert track.metadata["sources"] == {"sky": "abc", "radar": "1"}
+    assert_allclose(track.state_vector.ravel(), [east[29], 250, 1000, 0], atol=0.5)

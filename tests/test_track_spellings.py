@@ -67,6 +67,9 @@ SPELLINGS = {
     "month first": timed(lambda t: f"{t:%m/%d/%Y %I:%M:%S.%f} PM"),
     "month name": timed(lambda t: f'"Sat, 14 Mar 2026 {t:%H:%M:%S.%f} GMT"'),
     "year last": timed(lambda t: f"Sat Mar 14 {t:%H:%M:%S.%f} 2026"),
+    "clock first": timed(lambda t: f"{t:%H:%M:%S.%f %m/%d/%Y}"),
+    "in words": timed(lambda t: f"March 14th 2026 at {t:%I:%M:%S.%f} p.m."),
+    "no colons": timed(lambda t: f"{t:%Y-%m-%d_%H-%M-%S.%f}"),
     "compact": timed(lambda t: f"{t:%Y%m%dT%H%M%S.%fZ}"),
     "offset": timed(lambda t: f"{t - timedelta(hours=3.5):%Y/%m/%d %H:%M:%S.%f}000-0330"),
     "epoch": timed(lambda t: str(since(datetime(1970, 1, 1), t))),
@@ -102,6 +105,7 @@ def test_code_pages(read):
     [
         ("04/03/2026 12:00", "'04/03/2026 12:00'.*day_first", {"day_first": True}),
         ("03.04.2026 12:00", "'03.04.2026 12:00'.*day_first", {"day_first": False}),
+        ("12:00 04/03/2026", "'12:00 04/03/2026'.*day_first", {"day_first": True}),
         ("46085.5", "46085.5.*serial", {"units": {"time": "serial"}}),
         ("2026-03-04 13:00 CET", "'CET'.*timezone", {"timezone": "Europe/Oslo"}),
         ("2026/063 12h", "time_format.*'2026/063 12h'", {"time_format": "%Y/%j %Hh"}),

@@ -155,11 +155,10 @@ class Layout:
         measured = {role: column for role, column in self.roles.items() if kind_of(role)}
         below = {role: unit_name(table.first_row()[c.place]) for role, c in measured.items()}
         known = [role for role, unit in below.items() if unit in UNITS[kind_of(role)]]
-        blank = not any(unit for role, unit in below.items() if kind_of(role) != "time")
+        # A row of dashes says that there are no units.
+        blank = len(table.lines) and not squashed("".join(table.first_row()))
         stated = {role: column.unit for role, column in measured.items()}
-        if (known or blank and len(table.lines)) and not any(
-            u[:1].isdigit() for u in below.values()
-        ):
+        if (known or blank) and not any(unit[:1].isdigit() for unit in below.values()):
             self._log.assume(f"Line {table.lines[0]} gives units, not data.")
             table.drop_first_row()
             for role, unit in below.items():

@@ -110,7 +110,7 @@ class Numbers:
             except ValueError:
                 pass
             values[i] = self._unusual(_tidy(cell), mark, role, size) if cell else np.nan
-        for i in np.flatnonzero(np.abs(values) > _LARGEST):
+        for i in np.flatnonzero(np.abs(values) > _LARGEST).tolist():
             cause = f"has no usable number for {column.label}"
             self._log.leave_out(self._table.lines[i], cause, cells[i].strip())
             values[i] = np.nan

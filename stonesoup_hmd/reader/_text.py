@@ -97,7 +97,7 @@ def _lines(text: io.TextIOWrapper, log: Log) -> Iterator[Line]:
         if len(line) > MAX_LINE and len(line.rstrip("\r\n")) > MAX_LINE:
             raise log.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
         if not line.isascii():
-            line = line.lstrip("\ufeff")
+            line = line.lstrip("\ufeff") if number == 1 else line
             if _UNDECODED.search(line):
                 line = _UNDECODED.sub(_as_western, line)
                 if odd := _NOT_WESTERN.search(line):

@@ -20,6 +20,7 @@ from .names import DAY, UNITS, squashed
 NO_TIME = np.iinfo(np.int64).min
 
 _EPOCH = datetime(1970, 1, 1)
+_ENGLISH = parser.parserinfo()
 _MICROSECOND = timedelta(microseconds=1)
 #: 1970 and 2100 as spreadsheet serial numbers, which count days.
 _SERIALS = 25569, 73051
@@ -27,10 +28,11 @@ _NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?![\d:.,])"
-    r" ?(?P<half>[AP]\.?M\b\.?)? ?(?P<zone>[A-Z]{1,5}\b)? ?"
+    r" ?(?P<half>[AP]\.?M\b\.?)? ?(?P<zone>(?:Z|UTC|MSK|(?!SAT|OCT|SEPT)[A-Z]{1,4}T)\b)? ?"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: UTC)?)?",
     re.IGNORECASE,
 )
+_CLOCK_WITHOUT_COLONS = re.compile(r"(.{6,}[ T_]\d\d?)([-.])(\d\d)\2(\d\d(?!\d).*)")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/. ]?)(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
 
@@ -49,7 +51,8 @@ def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log
     if clock.day_first is None and "typeofmobile" in map(squashed, table.header):
         clock = clock._replace(day_first=True)
     times = np.full(len(table.lines), NO_TIME)
-    roles = [role for role in ("time", "position_time") if role in layout.roles] or ["date"]
+    roles: list[str] = [role for role in ("time", "position_time") if role in layout.roles]
+    roles = roles or ["date"]
     for role in roles:
         column = layout.roles[role]
         cells = [" ".join(cell.split()) for cell in table.column(column.place)]
@@ -77,6 +80,20 @@ def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log
 def _dated(date: str, time: str) -> str:
     alone = _CLOCK.match(time) or (len(time) == 6 and time.isdigit() and len(date) == 8)
     return f"{date} {time}" if alone else time
+
+
+def _split(cell: str) -> tuple[str, re.Match | None]:
+    """The date's text, and the time of day."""
+    if len(cell) > 80:
+        return "", None
+    if compact := _COMPACT.fullmatch(cell):
+        cell = "{} {}:{}:{}{}{}".format(*compact.groups(""))
+    elif ":" not in cell[:-3] and (parts := _CLOCK_WITHOUT_COLONS.fullmatch(cell)):
+        cell = "{}:{}:{}".format(*parts.group(1, 3, 4))
+    if not (match := _CLOCK.search(cell)):
+        return cell, None
+    before = re.sub(r"(?<=\d)[Tt_]$", "", cell[: match.start()])
+    return f"{before} {cell[match.end() :]}".strip(" ,"), match
 
 
 def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
@@ -155,7 +172,7 @@ class _Texts:
         only: dict[bool, str] = {}
         either = None
         for cell in cells:
-            if match := _YEAR_LAST.search(cell[:24]) if not cell[:4].isdigit() else None:
+            if not cell[:4].isdigit() and (match := _YEAR_LAST.fullmatch(_split(cell)[0])):
                 first, second = int(match[1]), int(match[2])
                 if min(first, second) <= 12 < max(first, second) <= 31:
                     only.setdefault(first > 12, cell)
@@ -186,17 +203,17 @@ class _Texts:
                 return datetime.fromisoformat(cell)
             except ValueError:
                 pass
-        if compact := _COMPACT.fullmatch(cell):
-            cell = "{} {}:{}:{}{}{}".format(*compact.groups(""))
-        if len(cell) > 80 or not (match := _CLOCK.search(cell)):
-            raise ValueError
+        date, match = _split(cell)
+        if match is None:
+            if not date:
+                raise ValueError
+            return self._date(date)
         hour, minute = int(match["hour"]), int(match["minute"])
         second = float((match["second"] or "0").replace(",", "."))
         if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61:
             raise ValueError
         if match["half"]:
             hour = hour % 12 + 12 * (match["half"][0] in "pP")
-        date = f"{cell[: match.start()].rstrip('Tt_ ')} {cell[match.end() :]}".strip(" ,")
         time = self._date(date) + timedelta(hours=hour, minutes=minute, seconds=second)
         if match["sign"]:
             offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
@@ -216,12 +233,13 @@ class _Texts:
             year = "%Y" if len(match[3]) == 4 else "%y"
             return datetime.strptime(f"{day} {month} {match[3]}", f"%d %m {year}")
         # What is left must name its month. Two defaults show up any part that is missing.
-        months = [w for w in re.findall("[A-Za-z]+", text) if parser.parserinfo().month(w)]
+        if not any(map(_ENGLISH.month, re.findall("[A-Za-z]+", text))):
+            raise ValueError
         one, other = (
             parser.parse(text, default=datetime(2000 + k, k, k), dayfirst=True, ignoretz=True)
             for k in (1, 3)
         )
-        if not months or one != other:
+        if one != other:
             raise ValueError
         return one
 
