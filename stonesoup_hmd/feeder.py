@@ -15,6 +15,7 @@ from stonesoup.types.track import Track
 from .functions.errors import FusionError
 from .types.convert import detached, digest, make_state, read_checked
 from .types.detection import GaussianMixtureDetection
+from .types.reading import in_utc
 from .types.warning import warn
 
 
@@ -33,6 +34,22 @@ class TrackDetectionFeeder(DetectionFeeder):
     @BufferedGenerator.generator_method
     def data_gen(self) -> Iterator[tuple[datetime.datetime, set[Detection]]]:
         # Readers may leave a track out of a report, or build it anew for each.
+        """Convert each of the reader's reports. Iterating over the feeder calls this.
+
+        Yields
+        ------
+        time : datetime.datetime
+            The time of the reader's report.
+        detections : set of :class:`~.Detection`
+            A :class:`~.GaussianDetection` or :class:`GaussianMixtureDetection` for each track
+            whose state is new. Its measurement model is the identity, with the track's covariance
+            as noise, and its metadata is the track's, with ``track_id`` and any ``source``.
+
+        Raises
+        ------
+        FusionError
+            If the reader gives something that is neither a track nor a detection.
+        """
         sent: WeakKeyDictionary[Track, tuple] = WeakKeyDictionary()
         previous: set[tuple] = set()
         for time, items in self.reader:
@@ -71,4 +88,4 @@ class TrackDetectionFeeder(DetectionFeeder):
             measurement_model=LinearGaussian(ndim, list(range(ndim)), mixture.covar.copy()),
             metadata=metadata,
         )
-        return (track.id, density.timestamp, digest(mixture)), detection
+        return (track.id, in_utc(density.timestamp), digest(mixture)), detection

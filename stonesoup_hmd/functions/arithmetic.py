@@ -20,7 +20,25 @@ def arithmetic_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
 
 
 def arithmetic_mean(mixtures: Sequence[Mixture], weights: ArrayLike | None = None) -> Mixture:
-    r"""The mixture :math:`\sum w_i p_i`, which holds every input's components."""
+    r"""Fuse densities by their arithmetic mean, the mixture :math:`\sum w_i p_i`.
+
+    Parameters
+    ----------
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Mixture`
+        Every input's components, each weighted by the trust in its input.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
+    """
     return apply_to_mixtures(arithmetic_rule, mixtures, weights)
 
 
@@ -32,9 +50,21 @@ def moments(means: ArrayLike, covars: ArrayLike, weights: ArrayLike | None = Non
     Parameters
     ----------
     means : array of shape (..., M, n)
+        The means of the M components.
     covars : array of shape (..., M, n, n)
+        Their covariances.
     weights : array of shape (..., M), optional
-        The components' weights; equal by default.
+        Their weights. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The mean, of shape (..., n), and the covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
     """
     means, covars = checked_stack(means, covars, "component")
     return match_moments(means, covars, checked_weights(weights, means.shape[:-1], "component"))

@@ -35,14 +35,30 @@ def chernoff_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
 def covariance_intersection(
     means: ArrayLike, covars: ArrayLike, weights: ArrayLike | None = None
 ) -> Gaussian:
-    r"""Fuse Gaussians by covariance intersection: :math:`P^{-1} = \sum w_i P_i^{-1}`.
+    r"""Fuse Gaussians by covariance intersection.
+
+    .. math:: P^{-1} = \sum w_i P_i^{-1}, \qquad x = P \sum w_i P_i^{-1} x_i
+
+    The result never understates the error if no input does, whatever their correlation.
 
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
     weights : array of shape (..., N), optional
-        The trust in each input; equal by default.
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
     """
     return apply_to_gaussians(chernoff_rule, means, covars, weights)
 
@@ -51,5 +67,23 @@ def pseudo_chernoff(mixtures: Sequence[Mixture], weights: ArrayLike | None = Non
     r"""Fuse mixtures by :math:`\prod_k \sum_i (\alpha_{ki} N_{ki})^{w_k}`.
 
     This approximates their geometric mean, closely when each mixture's components are far apart.
+
+    Parameters
+    ----------
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Mixture`
+        A component for each pair. Three or more mixtures are fused in turn, and merged down to 16
+        components between steps.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
     """
     return apply_to_mixtures(chernoff_rule, mixtures, weights)

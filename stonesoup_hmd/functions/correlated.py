@@ -61,9 +61,22 @@ def cross_covariance_fusion(
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
     correlation : float
-        :math:`\rho`, below 1 and above :math:`-1 / (N - 1)`.
+        The correlation :math:`\rho` between any two inputs' errors: below 1, and above
+        :math:`-1 / (N - 1)`.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the correlation is out of range.
     """
     check_correlation(correlation)
     rule = partial(correlated_rule, correlation=float(correlation))

@@ -33,7 +33,20 @@ class Mixture(NamedTuple):
 
     @classmethod
     def from_gaussian(cls, mean: Array, covar: Array) -> "Mixture":
-        """The mixture of one component with this mean (..., n) and covariance (..., n, n)."""
+        """Make a mixture of one component.
+
+        Parameters
+        ----------
+        mean : array of shape (..., n)
+            The mean, with any leading batch axes.
+        covar : array of shape (..., n, n)
+            The covariance.
+
+        Returns
+        -------
+        :class:`Mixture`
+            One component of weight 1, which shares memory with the arguments.
+        """
         return cls(np.zeros((*mean.shape[:-1], 1)), mean[..., None, :], covar[..., None, :, :])
 
     @property

@@ -155,9 +155,26 @@ def harmonic_mean(
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
     weights : array of shape (..., N), optional
-        The trust in each input; equal by default.
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
+
+    References
+    ----------
+    Sharma, Tharmarasa, Bhaumik and Kirubarajan, "On Pooling-Based Track Fusion Strategies:
+    Harmonic Mean Density", arXiv:2412.06716.
     """
     return apply_to_gaussians(harmonic_rule, means, covars, weights)
 
@@ -165,9 +182,32 @@ def harmonic_mean(
 def harmonic_mixture_mean(
     mixtures: Sequence[Mixture], weights: ArrayLike | None = None, denominator: str = "pairwise"
 ) -> Mixture:
-    """Fuse mixtures by the harmonic mean density, giving a component for each pair.
+    r"""Fuse mixtures by the harmonic mean density, :math:`1/p \propto \sum w_i / p_i`.
 
-    See :class:`~stonesoup_hmd.HarmonicMeanFuser` for the choice of ``denominator``.
+    Parameters
+    ----------
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+    denominator : {'pairwise', 'shared', 'exact'}
+        How the denominator is treated; see :class:`~stonesoup_hmd.HarmonicMeanFuser`.
+
+    Returns
+    -------
+    :class:`Mixture`
+        A component for each pair. Three or more mixtures are fused in turn, and merged down to 16
+        components between steps.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
+
+    References
+    ----------
+    Sharma, Tharmarasa, Bhaumik and Kirubarajan, "On Pooling-Based Track Fusion Strategies:
+    Harmonic Mean Density", arXiv:2412.06716.
     """
     check_choice("denominator", denominator, DENOMINATORS)
     return apply_to_mixtures(partial(harmonic_rule, denominator=denominator), mixtures, weights)

@@ -82,7 +82,7 @@ def ellipsoidal_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
 def inverse_covariance_intersection(
     means: ArrayLike, covars: ArrayLike, weights: ArrayLike | None = None
 ) -> Gaussian:
-    r"""Fuse Gaussians by inverse covariance intersection.
+    """Fuse Gaussians by inverse covariance intersection.
 
     For two, :math:`P^{-1} = A^{-1} + B^{-1} - (w_2 A + w_1 B)^{-1}`. For any number, this is
     :func:`harmonic_mean` with the spread of the means left out of :math:`G`.
@@ -90,19 +90,51 @@ def inverse_covariance_intersection(
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
     weights : array of shape (..., N), optional
-        The trust in each input; equal by default.
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
+
+    References
+    ----------
+    Noack, Sijs, Reinhardt and Hanebeck, "Decentralized data fusion with inverse covariance
+    intersection", Automatica, 2017.
     """
     return apply_to_gaussians(inverse_intersection_rule, means, covars, weights)
 
 
 def ellipsoidal_intersection(means: ArrayLike, covars: ArrayLike) -> Gaussian:
-    """Fuse Gaussians by ellipsoidal intersection, pair by pair in an order set by their content.
+    """Fuse Gaussians by the ellipsoidal intersection of Sijs and Lazar.
+
+    On each axis that makes two covariances diagonal, it keeps the more certain input. Three or
+    more inputs are fused pair by pair, in an order set by their content.
 
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
     """
     return apply_to_gaussians(ellipsoidal_rule, means, covars, None)

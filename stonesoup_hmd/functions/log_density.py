@@ -49,14 +49,54 @@ def _evaluate(
 def log_harmonic_density(
     points: ArrayLike, mixtures: Sequence[Mixture], weights: ArrayLike | None = None
 ) -> Array:
-    r""":math:`-\log \sum w_i / p_i(x)`, unnormalised, at points (..., K, n); shape (..., K)."""
+    r"""Evaluate the harmonic mean of densities exactly: :math:`-\log \sum w_i / p_i(x)`.
+
+    Parameters
+    ----------
+    points : array of shape (..., K, n)
+        The K states at which to evaluate the mean.
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    array of shape (..., K)
+        The natural logarithm of the density at each point. The density is not normalised.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
+    """
     return log_harmonic(*_evaluate(points, mixtures, weights))
 
 
 def log_geometric_density(
     points: ArrayLike, mixtures: Sequence[Mixture], weights: ArrayLike | None = None
 ) -> Array:
-    r""":math:`\sum w_i \log p_i(x)`, unnormalised, at points (..., K, n); shape (..., K)."""
+    r"""Evaluate the geometric mean of densities exactly: :math:`\sum w_i \log p_i(x)`.
+
+    Parameters
+    ----------
+    points : array of shape (..., K, n)
+        The K states at which to evaluate the mean.
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    array of shape (..., K)
+        The natural logarithm of the density at each point. The density is not normalised.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
+    """
     logs, weights = _evaluate(points, mixtures, weights)
     weights = weights[..., None, :]
     return (weights * np.where(weights > 0, logs, 0.0)).sum(-1)
@@ -65,5 +105,25 @@ def log_geometric_density(
 def log_arithmetic_density(
     points: ArrayLike, mixtures: Sequence[Mixture], weights: ArrayLike | None = None
 ) -> Array:
-    r""":math:`\log \sum w_i p_i(x)` at points (..., K, n); shape (..., K)."""
+    r"""Evaluate the arithmetic mean of densities exactly: :math:`\log \sum w_i p_i(x)`.
+
+    Parameters
+    ----------
+    points : array of shape (..., K, n)
+        The K states at which to evaluate the mean.
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    array of shape (..., K)
+        The natural logarithm of the density at each point. The density is normalised.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
+    """
     return _log_weighted_sum(*_evaluate(points, mixtures, weights))

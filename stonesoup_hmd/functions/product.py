@@ -158,11 +158,43 @@ def naive_product(means: ArrayLike, covars: ArrayLike) -> Gaussian:
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
     """
     return apply_to_gaussians(naive_rule, means, covars, None)
 
 
 def naive_mixture_product(mixtures: Sequence[Mixture]) -> Mixture:
-    r"""Multiply mixtures. Pair :math:`(i, j)` weighs :math:`\alpha_i \beta_j N(b; a, A + B)`."""
+    r"""Multiply mixtures as if their errors were independent.
+
+    The product of the components :math:`\alpha_i N(a, A)` and :math:`\beta_j N(b, B)` weighs
+    :math:`\alpha_i \beta_j N(b; a, A + B)`.
+
+    Parameters
+    ----------
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+
+    Returns
+    -------
+    :class:`Mixture`
+        A component for each pair. Three or more mixtures are fused in turn, and merged down to 16
+        components between steps.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
+    """
     return apply_to_mixtures(naive_rule, mixtures, None)

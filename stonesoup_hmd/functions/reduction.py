@@ -121,7 +121,20 @@ def _greedy_membership(mixture: Mixture, count: int) -> Array:
 
 
 def prune(mixture: Mixture, max_components: int) -> Mixture:
-    """Keep the heaviest components, and scale their weights to sum to 1."""
+    """Keep the heaviest components, and scale their weights to sum to 1.
+
+    Parameters
+    ----------
+    mixture : :class:`Mixture`
+        The mixture to reduce, with any leading batch axes.
+    max_components : int
+        The most components that the result may have; at least 1.
+
+    Returns
+    -------
+    :class:`Mixture`
+        The components that were kept. Its mean and covariance differ from the whole mixture's.
+    """
     check_count("max_components", max_components)
     return prune_down(checked_mixture(mixture), max_components)
 
@@ -131,6 +144,18 @@ def merge(mixture: Mixture, max_components: int) -> Mixture:
 
     Each step merges the pair with the least bound on the Kullback-Leibler divergence (Runnalls,
     2007). A mixture of more than 64 components is first gathered around its heaviest.
+
+    Parameters
+    ----------
+    mixture : :class:`Mixture`
+        The mixture to reduce, with any leading batch axes.
+    max_components : int
+        The most components that the result may have; at least 1.
+
+    Returns
+    -------
+    :class:`Mixture`
+        At most ``max_components`` components, with the whole mixture's mean and covariance.
     """
     check_count("max_components", max_components)
     return merge_down(checked_mixture(mixture), max_components)

@@ -64,5 +64,28 @@ def sigma_point_chernoff(mixtures: Sequence[Mixture], weights: ArrayLike | None 
     r"""Fuse mixtures by :math:`\prod_k p_k^{w_k}`, with each power fitted at sigma points.
 
     Where components overlap, this is closer to the geometric mean than :func:`pseudo_chernoff`.
+
+    Parameters
+    ----------
+    mixtures : sequence of :class:`Mixture`
+        N densities of one n-dimensional state, with the same leading batch axes.
+    weights : array of shape (..., N), optional
+        The trust in each input. They are scaled to sum to 1, and are equal by default.
+
+    Returns
+    -------
+    :class:`Mixture`
+        A component for each pair. Three or more mixtures are fused in turn, and merged down to 16
+        components between steps.
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the inputs are exactly sure of different values.
+
+    References
+    ----------
+    Günay, Orguner and Demirekler, "Approximate Chernoff Fusion of Gaussian Mixtures Using
+    Sigma-Points", FUSION, 2014.
     """
     return apply_to_mixtures(sigma_point_rule, mixtures, weights)

@@ -72,6 +72,18 @@ def covariance_union(means: ArrayLike, covars: ArrayLike) -> Gaussian:
     Parameters
     ----------
     means : array of shape (..., N, n)
+        The means of N estimates of one n-dimensional state. Leading axes are a batch.
     covars : array of shape (..., N, n, n)
+        Their covariances, which may be singular.
+
+    Returns
+    -------
+    :class:`Gaussian`
+        The fused mean, of shape (..., n), and covariance, of shape (..., n, n).
+
+    Raises
+    ------
+    FusionError
+        If an input is invalid, or the shapes do not agree.
     """
     return apply_to_gaussians(union_rule, means, covars, None)

@@ -42,10 +42,20 @@ def closed_form_weights(inputs: Sequence[Gaussian]) -> Array:
 
 
 def fast_weights(covars: ArrayLike) -> Array:
-    r"""Closed-form weights (..., N) for covariances (..., N, n, n), after Fränken and Hüpper.
+    r"""Choose weights in closed form from the covariances, after Fränken and Hüpper.
 
     With :math:`Y_i = P_i^{-1}` and :math:`Y = \sum Y_i`, they are
     :math:`w_i \propto |Y| - |Y - Y_i| + |Y_i|`.
+
+    Parameters
+    ----------
+    covars : array of shape (..., N, n, n)
+        The covariances of N estimates of one state. Leading axes are a batch.
+
+    Returns
+    -------
+    array of shape (..., N)
+        The trust in each input. The weights are positive, and sum to 1.
     """
     covars = as_floats(covars, "input covariances")
     means, covars = checked_stack(np.zeros(covars.shape[:-1]), covars)

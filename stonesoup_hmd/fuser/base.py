@@ -125,7 +125,20 @@ class Fuser(FillsNewProperties, Base):
     def merge_components(
         self, *components: Any, weights: ArrayLike | None = None
     ) -> GaussianState:
-        """:meth:`fuse`, spelled as in Stone Soup's mixture reducers."""
+        """:meth:`fuse`, spelled as in Stone Soup's mixture reducers.
+
+        Parameters
+        ----------
+        *components : states
+            The estimates to fuse, one to an argument.
+        weights : sequence of float, optional
+            The trust in each.
+
+        Returns
+        -------
+        :class:`~.GaussianState` or :class:`~stonesoup_hmd.GaussianMixtureState`
+            The result of :meth:`fuse`.
+        """
         return self.fuse(components, weights)
 
     @property

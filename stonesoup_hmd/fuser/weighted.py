@@ -29,7 +29,12 @@ class WeightedFuser(Fuser):
         check_choice("weighting", self.weighting, WEIGHTINGS)
 
     def choose_weights(self, states: Iterable[Any]) -> Array:
-        """The weights that :meth:`fuse` uses for these states when it is given none.
+        """Find the weights that :meth:`fuse` uses for these states when it is given none.
+
+        Parameters
+        ----------
+        states : iterable
+            N estimates of one target at one time, as for :meth:`fuse`.
 
         Returns
         -------

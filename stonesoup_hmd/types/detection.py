@@ -6,4 +6,8 @@ from .mixture import GaussianMixtureState
 
 
 class GaussianMixtureDetection(GaussianDetection, GaussianMixtureState):
-    """A :class:`~.GaussianDetection` that keeps the components of a mixture."""
+    """A :class:`~.GaussianDetection` that keeps the components of a mixture.
+
+    :class:`TrackDetectionFeeder` makes these from an IMM's tracks, so that :class:`FusionUpdater`
+    can fuse the modes. Anything else sees a Gaussian detection with the mixture's moments.
+    """

@@ -29,7 +29,12 @@ class _Stored(NamedTuple):
 
 
 class GaussianMixtureState(GaussianState):
-    """A weighted sum of Gaussians, which is also a Gaussian state with the same moments.
+    r"""A weighted sum of Gaussians, which is also a Gaussian state with the same moments.
+
+    For components :math:`\mathcal{N}(x_i, P_i)` of weights :math:`w_i`, its ``state_vector`` and
+    ``covar`` are
+
+    .. math:: x = \sum w_i x_i, \qquad P = \sum w_i \left(P_i + (x_i - x)(x_i - x)^T\right).
 
     Build one with :meth:`from_components`. Stone Soup's own :class:`~.GaussianMixture` is a
     sequence rather than a state, so tracks and filters cannot hold it; they can hold this.
@@ -75,6 +80,16 @@ class GaussianMixtureState(GaussianState):
             By default the components' own.
         **kwargs
             Other properties, such as an update's ``hypothesis``.
+
+        Returns
+        -------
+        :class:`GaussianMixtureState`
+            A state of the class that this was called on.
+
+        Raises
+        ------
+        FusionError
+            If a component or a weight is invalid, or the components differ in dimension or time.
         """
         components = list(components)
         mixture, angles = read_components(components, weights)
@@ -85,6 +100,10 @@ class GaussianMixtureState(GaussianState):
 
     @classmethod
     def from_arrays(cls: type[_State], mixture: Mixture, angles: Angles, **kwargs: Any) -> _State:
+        """Build a mixture from arrays that are known to be valid, which it takes over.
+
+        :meta private:
+        """
         mean, covar = moments = mixture.gaussian
         stored = _Stored(Mixture(*mixture[:3]), angles, moments)
         return cls(make_vector(mean, angles), covar.copy(), components=stored, **kwargs)
@@ -145,7 +164,7 @@ class GaussianMixtureState(GaussianState):
 
     @property
     def weights(self) -> Array:
-        """The components' weights, which sum to 1. In an IMM, the mode probabilities."""
+        """The components' weights, shape (M,), which sum to 1: an IMM's mode probabilities."""
         return np.ones(1) if self._stored is None else self._stored[0].weights
 
 
