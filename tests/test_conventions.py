@@ -51,6 +51,7 @@ FUSERS = {
     "exact": hmd.HarmonicMeanFuser(denominator="exact"),
     "sigma-point": hmd.SigmaPointChernoffFuser(),
     "ici": hmd.InverseCovarianceIntersectionFuser(),
+    "ici-pairwise": hmd.InverseCovarianceIntersectionFuser(pairwise=True),
     "ei": hmd.EllipsoidalIntersectionFuser(),
     "cu": hmd.CovarianceUnionFuser(),
     "cross": hmd.CrossCovarianceFuser(),

@@ -46,7 +46,8 @@ def condition(
     white = whiten(covar, transpose(cross_covar), innovation[..., None])
     rows, step = white.rows[..., :-1], white.rows[..., -1]
     shift, shrink = gains(rows, rows, step)
-    log = -0.5 * (np.square(step).sum(-1) + white.log_det + step.shape[-1] * LOG_2PI)
+    distance = step.dot(step) if step.ndim == 1 else np.square(step).sum(-1)
+    log = -0.5 * (distance + white.log_det + step.shape[-1] * LOG_2PI)
     if white.singular:
         log = np.where(leaves_range(covar, np.zeros_like(innovation), innovation), -np.inf, log)
     return Gaussian(prior.mean + shift, prior.covar - shrink), log

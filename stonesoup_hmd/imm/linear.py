@@ -54,7 +54,7 @@ def is_linear(predictor: Predictor) -> bool:
         type(predictor) in _KALMAN_TYPES
         and type(predictor.transition_model).function is LinearModel.function
         and type(predictor.control_model) is LinearControlModel
-        and not np.count_nonzero(predictor.control_model.control_noise)
+        and not np.count_nonzero(np.asarray(predictor.control_model.control_noise))
     )
 
 

@@ -46,9 +46,9 @@ class _Expected(NamedTuple):
     def as_state(self, keep_probability: bool) -> GaussianMeasurementPrediction:
         modes, (measured, angles, _) = self.prior.mixture, self.measured
         time, weights = self.prior.timestamp, modes.weights
-        spread = (modes.means - weights @ modes.means).T * weights
-        cross = np.einsum("m,mij->ij", weights, self.cross_covars)
-        cross += spread @ (measured.means - weights @ measured.means)
+        spread = (modes.means - weights.dot(modes.means)).T * weights
+        cross = self.cross_covars.transpose(1, 2, 0).dot(weights)
+        cross += spread.dot(measured.means - weights.dot(measured.means))
         if modes.size == 1:
             vector = make_vector(measured.means[0], angles)
             return GaussianMeasurementPrediction(vector, measured.covar, time, cross_covar=cross)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from stonesoup.base import Property
+from stonesoup.types.array import CovarianceMatrix
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import GaussianState, WeightedGaussianState
 from stonesoup.types.update import Update
@@ -106,7 +107,8 @@ class GaussianMixtureState(GaussianState):
         """
         mean, covar = moments = mixture.gaussian
         stored = _Stored(Mixture(*mixture[:3]), angles, moments)
-        return cls(make_vector(mean, angles), covar.copy(), components=stored, **kwargs)
+        own = covar.copy().view(CovarianceMatrix)
+        return cls(make_vector(mean, angles), own, components=stored, **kwargs)
 
     def _is_current(self) -> bool:
         """Whether the stored components still have the state's moments."""
