@@ -1,8 +1,9 @@
 """Track-to-track fusion and an interacting multiple model filter for Stone Soup."""
 
 from . import functions, migration  # noqa: F401 (it lets old module paths import)
+from .associator import FusionAssociator, GateAssociator, Grouping, LikelihoodAssociator
 from .feeder import TrackDetectionFeeder
-from .frame import SourceFrame
+from .frame import GeodeticFrame, PlatformFrame, PolarFrame, SiteFrame, SourceFrame
 from .functions import FusionError, FusionWarning
 from .fuser import (
     ArithmeticMeanFuser,
@@ -28,8 +29,11 @@ from .imm import (
     feed_back,
 )
 from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
+from .picture import Arrival, CentreComponent, Estimates, Picture
 from .plotter import plot_fusion
-from .tracker import FusionCentre
+from .reader import TrackFileContents, TrackFileReader
+from .strategy import FreshStrategy, FusionStrategy, RecursiveStrategy, TrackletStrategy
+from .tracker import FusionCentre, FusionSource, MetadataFuser, TrackManager
 from .types import (
     GaussianMixtureDetection,
     GaussianMixtureMeasurementPrediction,
@@ -37,24 +41,37 @@ from .types import (
     GaussianMixtureStatePrediction,
     GaussianMixtureStateUpdate,
 )
+from .types.evidence import FusionEvidence
 from .updater import FusionUpdater
+from .writer import TrackFileWriter
 
 __all__ = [
     "ArithmeticMeanFuser",
+    "Arrival",
+    "CentreComponent",
     "ChernoffFuser",
     "CovarianceUnionFuser",
     "CrossCovarianceFuser",
     "EllipsoidalIntersectionFuser",
+    "Estimates",
+    "FreshStrategy",
     "Fuser",
+    "FusionAssociator",
     "FusionCentre",
     "FusionError",
+    "FusionEvidence",
+    "FusionSource",
+    "FusionStrategy",
     "FusionUpdater",
     "FusionWarning",
+    "GateAssociator",
     "GaussianMixtureDetection",
     "GaussianMixtureMeasurementPrediction",
     "GaussianMixtureState",
     "GaussianMixtureStatePrediction",
     "GaussianMixtureStateUpdate",
+    "GeodeticFrame",
+    "Grouping",
     "HarmonicMeanFuser",
     "IMMJPDATracker",
     "IMMPDAHypothesiser",
@@ -63,14 +80,26 @@ __all__ = [
     "IMMSmoother",
     "IMMUpdater",
     "InverseCovarianceIntersectionFuser",
+    "LikelihoodAssociator",
+    "MetadataFuser",
     "ModeMahalanobis",
     "NEESMetric",
     "NaiveFuser",
+    "Picture",
+    "PlatformFrame",
+    "PolarFrame",
     "RMSEMetric",
+    "RecursiveStrategy",
     "SigmaPointChernoffFuser",
+    "SiteFrame",
     "SourceFrame",
     "TrackDetectionFeeder",
+    "TrackFileContents",
+    "TrackFileReader",
+    "TrackFileWriter",
     "TrackLossMetric",
+    "TrackManager",
+    "TrackletStrategy",
     "WeightedFuser",
     "feed_back",
     "functions",

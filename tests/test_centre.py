@@ -163,7 +163,8 @@ def test_a_long_dead_track_passes_its_id_to_no_one(strategy, source, coast):
     fusion = centre(strategy=strategy, coast_time=timedelta(seconds=coast))
     for k in range(10):
         _, (old,) = fusion.receive("A", at(k), {local("old", 0, k)})
-    _, (new,) = fusion.receive(source, at(130), {local("new", 500, 130)})
+    fusion.receive(source, at(130), {local("new", 500, 130)})
+    _, (new,) = fusion.flush()
     assert new is not old and len(new) == 1
 
 

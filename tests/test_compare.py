@@ -16,7 +16,7 @@ RECORDINGS = Path(__file__).parents[2] / "shared" / "autoferry"
 
 
 def test_every_public_rule_is_compared():
-    public = [getattr(stonesoup_hmd, name) for name in stonesoup_hmd.__all__ if "Fuser" in name]
+    public = [getattr(stonesoup_hmd, name) for name in stonesoup_hmd.fuser.__all__]
     concrete = {kind for kind in public if kind.combine is not Fuser.combine}
     assert {type(rule) for rule in compare.RULES.values()} == concrete
 

@@ -24,6 +24,8 @@ CASES = {
     if set_up == "paper" or not name.startswith("centralised")
 }
 CASES["central track of mixtures"] = FIRST, Distributed(ArithmeticMeanFuser(), "recursive")
+for strategy in ("recursive", "tracklet"):
+    CASES[f"{strategy} with feedback"] = SECOND, Distributed(ChernoffFuser(), strategy)
 
 
 def both(scenario, method, runs=range(1)):
@@ -79,8 +81,7 @@ def test_the_engines_agree_where_a_report_adds_no_information(monkeypatch):
     def west_of_the_limit(report, previous):
         return report.mean[..., 0] < 1200
 
-    for module in ("experiments.engines.batch", "tracker._fusion"):
-        monkeypatch.setattr(f"stonesoup_hmd.{module}.adds_information", west_of_the_limit)
+    monkeypatch.setattr("stonesoup_hmd.strategy.tracklet.is_continuation", west_of_the_limit)
     batch, objects = both(FIRST, Distributed(ChernoffFuser(), "tracklet"), range(3))
     assert_allclose(batch.nees, objects.nees, rtol=1e-3)
 

@@ -3,6 +3,7 @@
 import copy
 import csv
 import gc
+import inspect
 import pickle
 import subprocess
 import sys
@@ -31,6 +32,7 @@ from tracking import CV_IN_CA, all_tracks, centre, imm, kalman, local, scans, st
 
 import stonesoup_hmd as hmd
 
+SAMPLE = Path(__file__).parent / "data" / "tracks_v1.csv"
 COPIES = {
     "yaml": lambda item: YAML().load(YAML().dumps(item)),
     "safe yaml": lambda item: YAML(typ="safe").load(YAML().dumps(item)),
@@ -59,6 +61,13 @@ def one_of_each():
         hmd.FusionUpdater(omega=0.3, fuser=hmd.HarmonicMeanFuser(denominator="shared")),
         hmd.TrackDetectionFeeder([], source="A"),
         frames["A"],
+        hmd.GeodeticFrame(origin=(50, -1, 0)),
+        hmd.SiteFrame(site=(50.1, -1, 0), origin=(50, -1, 0)),
+        hmd.PlatformFrame(Track([gaussian([0] * 4, 1, at(k)) for k in (0, 1)])),
+        hmd.FusionSource(frame=frames["A"], max_age=timedelta(seconds=3), extra_covar=np.eye(6)),
+        hmd.LikelihoodAssociator(identity_keys=["mmsi"]),
+        hmd.TrackFileReader(SAMPLE),
+        hmd.TrackFileWriter(SAMPLE.with_name("unwritten.csv"), []),
         hmd.FusionCentre(
             KalmanPredictor(ca()),
             hmd.ChernoffFuser(max_components=3, weighting="trace"),
@@ -77,6 +86,7 @@ def one_of_each():
             isinstance(cls, type)
             and issubclass(cls, Base)
             and name not in [*found, "Fuser", "WeightedFuser"]
+            and not inspect.isabstract(cls)
         ):
             needed = [key for key, own in cls.properties.items() if own.default is own.empty]
             found[name] = cls(**dict.fromkeys(needed, (0, 2)))

@@ -164,7 +164,6 @@ class Broken(Fuser):
         (lambda: study(methods={"a": Centralised("ca")}), "scenario 1"),
         (lambda: study(methods={"a": Broken()}), "'a' gave no estimate.*indefinite"),
         (lambda: study(methods={"a": Broken()}, runs=1, engine="stonesoup"), "no estimate"),
-        (lambda: study(Scenario2(), {"a": Distributed(strategy="tracklet")}), "stonesoup"),
         (lambda: Distributed(strategy="old"), "strategy"),
         (lambda: Distributed(padding_variance=-1), "padding_variance"),
         (lambda: Scenario1(sensors=[(0, 0, 0)]), "sensors"),

@@ -48,7 +48,7 @@ every_fuser = pytest.mark.parametrize(
     "fuser",
     [
         getattr(hmd, name)()
-        for name in hmd.__all__
+        for name in hmd.fuser.__all__
         if name.endswith("Fuser") and name not in ("Fuser", "WeightedFuser")
     ],
     ids=lambda fuser: type(fuser).__name__,

@@ -215,7 +215,8 @@ class SourceFrame(FillsNewProperties, Base):
         if len(slots) != n:
             raise FusionError(
                 f"has {n} dimensions, not {len(slots)}; if the source reports other coordinates "
-                "than the centre's, give its mapping in its frame, with None for any to leave out"
+                "than the centre's, give its mapping in frames, or as its FusionSource's frame, "
+                "with None for any to leave out"
             )
         return slots
 

@@ -31,6 +31,8 @@ _LEAST_WEIGHT = 1e-100
 #: Covariances checked at once: few enough to stay in cache.
 _BLOCK = 2000
 
+#: The code that :func:`faults` gives an asymmetric covariance.
+ASYMMETRIC = 3
 _FAULTS = (
     "",
     "has a mean with NaN or infinity in it; check the filter that made it, or leave it out",

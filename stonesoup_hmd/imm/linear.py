@@ -1,10 +1,13 @@
 """The stock filters whose steps can be made straight on arrays, and linear prediction."""
 
 import datetime
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from stonesoup.models.base import LinearModel
 from stonesoup.models.control.linear import LinearControlModel
+from stonesoup.models.transition import linear
 from stonesoup.predictor import Predictor
 from stonesoup.predictor.information import InformationKalmanPredictor
 from stonesoup.predictor.kalman import (
@@ -23,7 +26,7 @@ from stonesoup.updater.kalman import (
 )
 
 from ..functions.densities import Gaussian
-from ..functions.linalg import Array, symmetric
+from ..functions.linalg import Array, apply, symmetric, transpose
 
 #: Given a linear model, each of these makes the Kalman prediction, in one form or another.
 _KALMAN_TYPES = frozenset(
@@ -38,6 +41,13 @@ _KALMAN_TYPES = frozenset(
 )
 _PLAIN_GAIN_TYPES = frozenset(
     {KalmanUpdater, ExtendedKalmanUpdater, UnscentedKalmanUpdater, CubatureKalmanUpdater}
+)
+#: Every entry of these models' matrices is a multiple of a power of the interval.
+_POLYNOMIAL = (
+    linear.ConstantNthDerivative,
+    linear.RandomWalk,
+    linear.ConstantVelocity,
+    linear.ConstantAcceleration,
 )
 
 
@@ -58,11 +68,53 @@ def is_linear(predictor: Predictor) -> bool:
     )
 
 
+def is_polynomial(predictor: Predictor) -> bool:
+    """Whether :func:`predict_linear` can give each Gaussian an interval of its own."""
+    return bool(_power_laws(predictor.transition_model))
+
+
 def predict_linear(
-    predictor: Predictor, means: Array, covars: Array, interval: datetime.timedelta
+    predictor: Predictor, means: Array, covars: Array, interval: datetime.timedelta | Array
 ) -> Gaussian:
-    """``F x`` and ``F P Fᵀ + Q`` for means (..., n) and covariances (..., n, n)."""
+    """``F x`` and ``F P Fᵀ + Q`` for means (..., n) and covariances (..., n, n).
+
+    For a polynomial model, the interval may be an array (...,) of seconds.
+    """
     model = predictor.transition_model
-    matrix = np.asarray(model.matrix(time_interval=interval), float)
-    noise = np.asarray(model.covar(time_interval=interval), float)
-    return Gaussian(means @ matrix.T, symmetric(matrix @ covars @ matrix.T + noise))
+    laws = _power_laws(model)
+    if isinstance(interval, np.ndarray):
+        matrix, noise = (factors * interval[..., None, None] ** powers for factors, powers in laws)
+        return Gaussian(
+            apply(matrix, means), symmetric(matrix @ covars @ transpose(matrix) + noise)
+        )
+    if interval.days >= 0 and laws:
+        matrix, noise = (factors * interval.total_seconds() ** powers for factors, powers in laws)
+    else:
+        matrix = np.asarray(model.matrix(time_interval=interval), float)
+        noise = np.asarray(model.covar(time_interval=interval), float)
+    turned = matrix.T.copy()
+    return Gaussian(means @ turned, symmetric(matrix @ covars @ turned + noise))
+
+
+def _power_laws(model: Any) -> list[tuple[Array, Array]]:
+    """The factors and powers that give a polynomial model's matrix and noise for any interval."""
+    combined = type(model) is linear.CombinedLinearGaussianTransitionModel
+    axes = model.model_list if combined else [model]
+    if not all(type(axis) in _POLYNOMIAL for axis in axes):
+        return []
+    return _fitted_laws(tuple((a.constant_derivative, float(a.noise_diff_coeff)) for a in axes))
+
+
+@lru_cache(maxsize=32)
+def _fitted_laws(axes: tuple[tuple[int, float], ...]) -> list[tuple[Array, Array]]:
+    model = linear.CombinedLinearGaussianTransitionModel(
+        [linear.ConstantNthDerivative(constant_derivative=n, noise_diff_coeff=q) for n, q in axes]
+    )
+    laws = []
+    for part in (model.matrix, model.covar):
+        one, two = (
+            np.array(part(time_interval=datetime.timedelta(seconds=s)), float) for s in (1, 2)
+        )
+        growth = np.divide(two, one, out=np.ones_like(one), where=one != 0)
+        laws.append((one, np.round(np.log2(growth))))
+    return laws

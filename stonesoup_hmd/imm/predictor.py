@@ -142,6 +142,16 @@ class IMMPredictor(Predictor):
         self._last = None if kwargs else (key, prediction)
         return prediction
 
+    def predict_modes(
+        self, priors: Density, timestamp: datetime.datetime
+    ) -> tuple[Mixture, Angles]:
+        """Predict a batch of valid priors of one time, if every mode is linear.
+
+        :meta private:
+        """
+        setup = self._current_setup(priors.mixture.means.shape[-1])
+        return self._predict_modes(setup, priors, timestamp, {})
+
     def _current_setup(self, ndim: int) -> Setup:
         """The checked properties, read again only if one has changed."""
         key = ndim, fingerprint(self)
@@ -168,7 +178,9 @@ class IMMPredictor(Predictor):
         log_weights, means, covars, _ = mixed.mixture
         angles = dict(prior.angles)
         for mode, (predictor, place) in enumerate(zip(self.predictors, setup.places)):
-            mean, covar = means[mode][place.rows], covars[mode][place.block]
+            rows, block = (..., place.rows), (..., *place.block)
+            own_means, own_covars = means[..., mode, :], covars[..., mode, :, :]
+            mean, covar = own_means[rows], own_covars[block]
             if interval and not kwargs and is_linear(predictor):
                 mean, covar = predict_linear(predictor, mean, covar, interval)
             else:
@@ -176,8 +188,8 @@ class IMMPredictor(Predictor):
                 state = predictor.predict(state, end, **kwargs)
                 mean, covar, own = read_moments(state, f"mode {mode}")
                 angles.update({place.mapping[index]: kind for index, kind in own.items()})
-            means[mode][place.rows], covars[mode][place.block] = mean, covar
-        result = Mixture(log_weights, near(means, means[0], angles), symmetric(covars))
+            own_means[rows], own_covars[block] = mean, covar
+        result = Mixture(log_weights, near(means, means[..., :1, :], angles), symmetric(covars))
         check_finite(result, "predictor")
         return pad(result, setup.gaps, setup.padding), angles
 

@@ -1,101 +1,261 @@
-"""Checking a centre's properties, and what follows from them."""
+"""A centre's properties, checked and made into its components."""
 
-import datetime
-from collections.abc import Collection, Hashable, Iterable, Mapping
+import copy
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from stonesoup.feeder import Feeder
-from stonesoup.predictor import Predictor
-from stonesoup.reader.base import TrackReader
+from stonesoup.feeder.time import TimeSyncFeeder
+from stonesoup.feeder.track import ReplayTrackFeeder
+from stonesoup.reader.base import Reader, TrackReader
 
-from ..frame.base import SourceFrame
-from ..functions.association import association_threshold, check_correlation
-from ..functions.checks import check_choice, check_count
+from ..associator import FusionAssociator, GateAssociator, LikelihoodAssociator
+from ..frame import GeodeticFrame, SourceFrame
+from ..functions.checks import as_floats, check_choice, check_count, check_gaussians
 from ..functions.densities import Gaussian
 from ..functions.errors import FusionError
+from ..functions.linalg import Array
 from ..functions.modes import ONTO_MODES
 from ..fuser import Fuser
-from ..imm import IMMPredictor
+from ..picture.channel import Channel
+from ..picture.motion import Motion
+from ..picture.times import check_duration, span
+from ..strategy import STRATEGIES, FusionStrategy
 from ..types.convert import read_checked
-from ..types.mapping import checked_mapping
-from ..types.warning import warn
-from ._records import Source
-from ._strategies import STRATEGIES
+from .manager import TrackManager
+from .metadata import MetadataFuser
+from .source import FusionSource
 
 _UNKNOWN_VARIANCE = 1e8
+#: For each kind of component: its base class, and the centre's short ways to set its properties.
+_ROLES: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "associator": (FusionAssociator, ("gate_probability", "correlation")),
+    "strategy": (FusionStrategy, ("independent_starts",)),
+    "manager": (TrackManager, ("confirmation", "coast_time")),
+}
+#: A component's memory is of one centre's rows, so no two centres may share one.
+_IN_USE: WeakSet = WeakSet()
 
 
-def check_settings(centre: Any) -> None:
+class Settings:
+    """What follows from a centre's properties. ``kept`` has components to carry on with."""
+
+    def __init__(self, centre: Any, steps: Sequence[int], kept: Mapping[str, Any]) -> None:
+        self.motion = Motion(centre.predictor, "predictor", steps)
+        _check_types(centre)
+        self.filling, self.unknown = _unreported(centre, self.motion.ndim)
+        self.components = {role: _component(centre, role, kept.get(role)) for role in _ROLES}
+        self.associator, self.strategy, self.manager = self.components.values()
+        self.metadata_fuser = centre.metadata_fuser or MetadataFuser()
+        self.fuser, self.max_history = centre.fuser, centre.max_history
+        self.feedback_method = centre.feedback_method if centre.feedback else None
+        self.interval = centre.output_interval and span(centre.output_interval)
+        self._given = {name: getattr(centre, name) for name in type(centre).properties}
+        for name in [*(centre.sources or ()), *(centre.frames or ())]:
+            self.channel(name)
+        pulled = self.pulled()
+        #: Each name that has a setting but no tracks to pull, and the property that names it.
+        self.named = {
+            name: own
+            for own in ("sources", "incremental", "frames")
+            for name in self._given[own] or ()
+            if name not in pulled
+        }
+        #: Whether a property of the centre has been replaced since these were made.
+        self.outdated = False
+        _IN_USE.update(self.components.values())
+
+    def pulled(self) -> dict[Hashable, Iterable]:
+        """The sources that have tracks to pull, by name."""
+        found = {name: self._source(name).tracks for name in self._given["sources"] or ()}
+        return {name: tracks for name, tracks in found.items() if tracks is not None}
+
+    def has_pushed(self) -> bool:
+        """Whether some source is declared with no tracks to pull."""
+        return len(self.pulled()) < len(self._given["sources"] or ())
+
+    def _source(self, name: Hashable) -> FusionSource:
+        sources = self._given["sources"] or {}
+        given = sources.get(name)
+        source = given if isinstance(given, FusionSource) else FusionSource(given)
+        if not isinstance(source.tracks, Iterable) and (
+            source.tracks is not None or given is None and name in sources
+        ):
+            raise FusionError(f"source {name!r} must be an iterable of (time, tracks)")
+        return source
+
+    def channel(self, name: Hashable) -> Channel:
+        source, ndim, title = self._source(name), self.motion.ndim, f"source {name!r}"
+        listed = self._given["incremental"]
+        short = {
+            "frames": _as_frame((self._given["frames"] or {}).get(name)),
+            "incremental": (listed is not None and name in listed) or None,
+            "max_age": self._given["max_age"],
+        }
+        own = _as_frame(source.frame), source.incremental, source.max_age
+        frame, incremental, max_age = (
+            _either(setting, short[setting], f"the FusionSource of {title}", value)
+            for setting, value in zip(short, own)
+        )
+        frame = frame or SourceFrame()
+        frame.check(ndim, title)
+        if incremental is None:
+            incremental = listed is None and _is_incremental(source.tracks)
+        for setting, value in [
+            ("incremental", incremental),
+            ("starts_tracks", source.starts_tracks),
+        ]:
+            if value not in (True, False):
+                raise FusionError(f"{setting} of {title} is {value!r}; give True or False")
+        if max_age is not None:
+            check_duration(f"max_age of {title}", max_age)
+        motion, native = self.motion, False
+        if source.predictor is not None:
+            motion = Motion(source.predictor, f"the predictor of {title}", self.motion.steps)
+            own_size = motion.ndim if frame.mapping is None else len(frame.mapping)
+            native = own_size == motion.ndim and not isinstance(frame, GeodeticFrame)
+            if not native and motion.ndim != ndim:
+                raise FusionError(
+                    f"the predictor of {title} has {motion.ndim} dimensions; give one on the "
+                    f"source's own state, or on the central state of {ndim}"
+                )
+        return Channel(
+            name,
+            frame,
+            motion,
+            self.filling,
+            own_motion=source.predictor is not None,
+            native=native,
+            extra_covar=_extra_covar(source.extra_covar, ndim, f"extra_covar of {title}"),
+            incremental=bool(incremental),
+            starts_tracks=bool(source.starts_tracks),
+            recorded=_is_recorded(source.tracks),
+            max_age=None if max_age is None else span(max_age),
+        )
+
+
+def _check_types(centre: Any) -> None:
     for name, kind, example in [
-        ("predictor", Predictor, "a predictor, such as KalmanPredictor(model)"),
         ("fuser", Fuser, "a Fuser, such as ChernoffFuser()"),
         ("sources", Mapping | None, "a dict of sources by name"),
         ("frames", Mapping | None, "a dict of frames by source name"),
-        ("max_age", datetime.timedelta | None, "a timedelta"),
-        ("coast_time", datetime.timedelta, "a timedelta"),
         ("incremental", Collection | None, "a list of source names"),
+        ("associator", FusionAssociator | None, "an associator, such as LikelihoodAssociator()"),
+        ("manager", TrackManager | None, "a TrackManager"),
+        ("metadata_fuser", MetadataFuser | None, "a MetadataFuser"),
     ]:
         value = getattr(centre, name)
         if not isinstance(value, kind) or isinstance(value, str):
             raise FusionError(f"{name} is a {type(value).__name__}; give {example}")
-        if isinstance(value, datetime.timedelta) and value < datetime.timedelta(0):
-            raise FusionError(f"{name} is negative; give a timedelta of zero or more")
+    for name in ("max_age", "output_interval"):
+        if getattr(centre, name) is not None:
+            check_duration(name, getattr(centre, name))
+    if centre.output_interval is not None and not centre.output_interval:
+        raise FusionError("output_interval is zero; leave it out to step at every report")
     centre.fuser.check_properties()
-    check_choice("strategy", centre.strategy, STRATEGIES)
+    if not isinstance(centre.strategy, FusionStrategy):
+        check_choice("strategy", centre.strategy, STRATEGIES)
     check_choice("feedback_method", centre.feedback_method, ONTO_MODES)
-    association_threshold(1, centre.gate_probability)
-    check_correlation(centre.correlation)
     if centre.max_history is not None:
         check_count("max_history", centre.max_history)
-    try:
-        hits, reports = centre.confirmation
-        check_count("M", hits)
-        check_count("N - M + 1", reports - hits + 1)
-    except (TypeError, ValueError):
-        raise FusionError(
-            f"confirmation is {centre.confirmation!r}; give (M, N) with 1 <= M <= N"
-        ) from None
-    for name, source in (centre.sources or {}).items():
-        if not isinstance(source, Iterable):
-            raise FusionError(f"source {name!r} must be an iterable of (time, tracks)")
 
 
-def warn_of_unused_names(centre: Any) -> None:
-    for setting in ("frames", "incremental"):
-        for name in getattr(centre, setting) or ():
-            if name not in centre.sources:
-                warn(f"{setting} names {name!r}, but the sources are {list(centre.sources)}")
-
-
-def _ndim(centre: Any) -> int:
-    if isinstance(centre.predictor, IMMPredictor):
-        return centre.predictor.ndim
-    return centre.predictor.transition_model.ndim
-
-
-def unreported(centre: Any) -> tuple[Gaussian, Gaussian]:
-    """What a coordinate that no source reports is predicted as, and what it is output as."""
-    n = _ndim(centre)
-    for name in centre.frames or {}:
-        new_source(centre, name)
-    if centre.prior is None:
-        zero = np.zeros(n)
-        return Gaussian(zero, np.zeros((n, n))), Gaussian(zero, _UNKNOWN_VARIANCE * np.eye(n))
-    prior = read_checked(centre.prior, "prior").mixture
-    if prior.means.shape[-1] != n:
-        raise FusionError(f"prior must be a Gaussian on the central state, of {n} dimensions")
-    return prior.gaussian, prior.gaussian
-
-
-def new_source(centre: Any, name: Hashable) -> Source:
-    frame = (centre.frames or {}).get(name)
-    if not isinstance(frame, SourceFrame):
-        frame = SourceFrame(mapping=frame)
-    if centre.incremental is None:
-        given = (centre.sources or {}).get(name)
-        incremental = isinstance(given, TrackReader) and not isinstance(given, Feeder)
+def _component(centre: Any, role: str, kept: Any) -> Any:
+    """The component given, or the default one, with the centre's short settings applied."""
+    (base, names), given = _ROLES[role], getattr(centre, role)
+    short = {name: getattr(centre, name) for name in names}
+    if not isinstance(given, base):
+        gated = LikelihoodAssociator if not _same(centre.gate_probability, 1) else GateAssociator
+        cls = STRATEGIES[given] if role == "strategy" else gated if role == "associator" else base
+        values = {name: value for name, value in short.items() if name in cls.properties}
+        component = kept if type(kept) is cls else cls(**values)
     else:
-        incremental = name in centre.incremental
-    frame.check(_ndim(centre), f"source {name!r}")
-    return Source(name, frame, checked_mapping(frame.mapping, _ndim(centre), ""), incremental)
+        values, title = {}, f"the {role}, a {type(given).__name__}"
+        for name, value in short.items():
+            if _same(value, type(centre).properties[name].default):
+                continue
+            if name not in type(given).properties:
+                raise FusionError(f"{name} is set, but {title}, has no such setting")
+            own = getattr(given, name)
+            unset = _same(own, type(given).properties[name].default)
+            values[name] = _either(name, value, title + ",", None if unset else own)
+        component = given
+        if given is not kept:
+            if given in _IN_USE or values:
+                component = copy.deepcopy(given)
+                setattr(centre, role, component)
+            component.reset()
+    for name, value in values.items():
+        setattr(component, name, value)
+    component.check_properties()
+    return component
+
+
+def _either(name: str, short: Any, owner: str, own: Any) -> Any:
+    """A setting that can be given on the centre, or on one of its parts."""
+    if short is not None and own is not None and not _same(short, own):
+        values = [type(v).__name__ if isinstance(v, SourceFrame) else str(v) for v in (short, own)]
+        raise FusionError(
+            f"the centre's {name} ({values[0]}) and {owner} ({values[1]}) disagree; set it in "
+            "one place"
+        )
+    return own if short is None else short
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, SourceFrame) and first is not second:
+        return type(first) is type(second) and all(
+            _same(getattr(first, name), getattr(second, name)) for name in type(first).properties
+        )
+    return first is second or bool(np.array_equal(first, second))
+
+
+def _as_frame(given: Any) -> SourceFrame | None:
+    return given if given is None or isinstance(given, SourceFrame) else SourceFrame(mapping=given)
+
+
+def _is_incremental(tracks: Any) -> bool:
+    """Whether a source's reports, going by what makes them, can leave out a living track."""
+    if isinstance(tracks, Reader) and isinstance(getattr(tracks, "incremental", None), bool):
+        return tracks.incremental
+    if not isinstance(tracks, Feeder):
+        return isinstance(tracks, TrackReader)
+    if isinstance(tracks, ReplayTrackFeeder):
+        return False
+    inner = _wrapped(tracks)
+    # One feeder gives empty reports between scans, and the others one reader's tracks at a time.
+    return isinstance(tracks, TimeSyncFeeder) or len(inner) > 1 or any(map(_is_incremental, inner))
+
+
+def _is_recorded(tracks: Any) -> bool:
+    """Whether the tracks are read from a record, where no filter could use feedback."""
+    if isinstance(tracks, Feeder) and not isinstance(tracks, ReplayTrackFeeder):
+        return all(map(_is_recorded, _wrapped(tracks)))
+    return isinstance(tracks, TrackReader)
+
+
+def _wrapped(feeder: Feeder) -> list[Any]:
+    return list(getattr(feeder, "readers", None) or [feeder.reader])
+
+
+def _extra_covar(given: Any, ndim: int, name: str) -> Array | None:
+    if given is None:
+        return None
+    covar = as_floats(given, name)
+    covar = np.diag(covar) if covar.ndim == 1 else covar
+    if covar.shape != (ndim, ndim):
+        raise FusionError(f"{name} must be {ndim} by {ndim}, a covariance on the central state")
+    return check_gaussians(np.zeros(ndim), covar, lambda _: name)
+
+
+def _unreported(centre: Any, ndim: int) -> tuple[Gaussian, Gaussian]:
+    """What a coordinate that no source reports is predicted as, and what it is output as."""
+    if centre.prior is None:
+        zero, identity = np.zeros(ndim), np.eye(ndim)
+        return Gaussian(zero, 0 * identity), Gaussian(zero, _UNKNOWN_VARIANCE * identity)
+    prior = read_checked(centre.prior, "prior").mixture
+    if prior.means.shape[-1] != ndim:
+        raise FusionError(f"prior must be a Gaussian on the central state, of {ndim} dimensions")
+    return prior.gaussian, prior.gaussian

@@ -10,29 +10,37 @@ from stonesoup.tracker import Tracker
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
-from ..frame.base import SourceFrame
+from ..associator import FusionAssociator
+from ..frame import SourceFrame
 from ..functions.errors import FusionError
 from ..fuser import Fuser, HarmonicMeanFuser
-from ..types.warning import warn
-from ._association import Associator
-from ._feeds import Feeds, Relay
-from ._gating import Gate
-from ._output import adopt_feedback, give_feedback, publish
-from ._picture import Picture
-from ._records import Entry, Source, age_limits
-from ._reports import Report, checked_report, read_report
-from ._settings import check_settings, new_source, unreported, warn_of_unused_names
-from ._strategies import Estimator
+from ..migration import FillsNewProperties, current, versioned
+from ..migration.centre import upgraded
+from ..picture.table import restore, stored
+from ..picture.times import NEVER
+from ..strategy import FusionStrategy
+from ._inbox import Inbox
+from ._pulling import Feeds, Relay, relay_of
+from ._settings import Settings
+from ._snapshots import Report, check_report
+from ._stepping import Stepper
+from .manager import TrackManager
+from .metadata import MetadataFuser
+
+Output = tuple[Any, set[Track]]
 
 
-class FusionCentre(Tracker):
+class FusionCentre(FillsNewProperties, Tracker):
     """Associate and fuse the tracks of several sources into one track for each target.
 
     Pull from it, by giving :attr:`sources` and iterating, or push to it with :meth:`receive`.
     Each report is copied as it arrives and predicted to the newest time that any source has
-    reported. A fused track has one state at each such time, and its ``metadata['sources']`` gives
-    the local track id for each source's name. A bad track is left out with a
-    :class:`FusionWarning`.
+    reported. A fused track has one state at each such time, or at the end of each
+    :attr:`output_interval`. Its ``metadata['sources']`` gives the local track id for each
+    source's name. Whatever cannot be used is left out with a :class:`FusionWarning`, once for each
+    cause and source, and is counted in :attr:`counts`.
+
+    A pickled centre resumes exactly where it stopped. YAML holds its settings alone.
     """
 
     predictor: Predictor = Property(
@@ -42,15 +50,15 @@ class FusionCentre(Tracker):
     fuser: Fuser = Property(
         default_factory=HarmonicMeanFuser, doc="The rule. By default, the harmonic mean."
     )
-    sources: Mapping[Any, Iterable] = Property(
+    sources: Mapping[Any, Any] = Property(
         default=None,
-        doc="Iterables of ``(time, tracks)`` by name: trackers, track readers or other centres.",
+        doc="The sources by name. Each is an iterable of ``(time, tracks)``, such as a tracker, a "
+        "track reader or another centre, or a :class:`FusionSource` that adds settings.",
     )
-    strategy: str = Property(
+    strategy: FusionStrategy | str = Property(
         default="fresh",
-        doc="``'fresh'`` (default) fuses each source's newest report afresh. ``'recursive'`` "
-        "keeps a central track and fuses each report into it, as the paper does. ``'tracklet'`` "
-        "keeps one too, and adds only the information that is new in each report.",
+        doc="How a group's reports become its estimate. Give a :class:`FusionStrategy`, or the "
+        "name of one: ``'fresh'`` (default), ``'recursive'`` or ``'tracklet'``.",
     )
     feedback: bool = Property(
         default=False,
@@ -61,8 +69,7 @@ class FusionCentre(Tracker):
     )
     frames: Mapping[str, SourceFrame | Sequence[int]] = Property(
         default=None,
-        doc="For each source whose state is not the centre's: a :class:`SourceFrame`, or just "
-        "its mapping.",
+        doc="Short for :attr:`FusionSource.frame`, by source name.",
     )
     prior: GaussianState = Property(
         default=None,
@@ -71,179 +78,224 @@ class FusionCentre(Tracker):
     )
     gate_probability: float = Property(
         default=0.9999,
-        doc="The chance that two tracks of one target pass the gate. 1 turns the gate off.",
+        doc="Short for the associator's ``gate_probability``. 1 turns the gate off, and makes "
+        ":class:`GateAssociator` the default.",
     )
     correlation: float = Property(
-        default=0.0, doc="The correlation between sources' errors that the gate assumes."
+        default=0.0,
+        doc="Short for the associator's ``correlation``.",
     )
     confirmation: tuple[int, int] = Property(
         default=(1, 1),
-        doc="(M, N). A fused track is output once one of its local tracks has been updated in M "
-        "of its source's last N reports. By default, at once.",
+        doc="Short for :attr:`TrackManager.confirmation`.",
     )
     max_age: datetime.timedelta = Property(
         default=None,
-        doc="How long a local track is used after its last detection. By default, five of its "
-        "source's usual intervals between reports or detections, and at least 10 s.",
+        doc="Short for :attr:`FusionSource.max_age`, for every source.",
     )
     coast_time: datetime.timedelta = Property(
         default=datetime.timedelta(0),
-        doc="How long a fused track outlives its last local track, so that a new one can take "
-        "over its id. By default it is deleted at once.",
+        doc="Short for :attr:`TrackManager.coast_time`.",
     )
     incremental: Collection[str] = Property(
         default=None,
-        doc="The sources whose reports list only the tracks that changed, so that a missing "
-        "track has not ended. By default, Stone Soup's CSV, dictionary and data frame readers.",
+        doc="Short for :attr:`FusionSource.incremental`; the names of all such sources.",
     )
     independent_starts: bool = Property(
         default=False,
-        doc="For ``'tracklet'``: whether local tracks start from independent errors, so that a "
-        "first report counts in full. By default it goes through :attr:`fuser`.",
+        doc="Short for :attr:`TrackletStrategy.independent_starts`.",
     )
     max_history: int = Property(
         default=None, doc="The most states that a fused track keeps. By default, all."
     )
+    associator: FusionAssociator = Property(
+        default=None,
+        doc="Decides which local tracks belong together. By default, a "
+        ":class:`LikelihoodAssociator`.",
+    )
+    manager: TrackManager = Property(
+        default=None, doc="Confirms and ends fused tracks. By default, a :class:`TrackManager`."
+    )
+    metadata_fuser: MetadataFuser = Property(
+        default=None,
+        doc="Passes local metadata on to the fused tracks. By default, a :class:`MetadataFuser`.",
+    )
+    output_interval: datetime.timedelta = Property(
+        default=None,
+        doc="If given, reports are queued, and the centre steps once in each such interval, "
+        "counted from the first report. Set it for streams of messages. By default every report "
+        "gets a step.",
+    )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        check_settings(self)
-        filling, self._unknown = unreported(self)
-        self._picture = Picture(filling)
-        self._time: datetime.datetime | None = None
-        self._feeds, self._relay = Feeds(), Relay()
+        self._start()
+        self._configure({})
+
+    def _start(self) -> None:
+        self._stepper, self._inbox, self._feeds = Stepper(), Inbox(), Feeds()
+        #: Shares this centre's steps among the centres that pull from it.
+        self.relay = Relay(self._pull)
+
+    def _configure(self, components: Mapping[str, Any]) -> None:
+        self._settings = Settings(self, self._stepper.store.steps, components)
+        self._stepper.configure(self._settings)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in type(self).properties and "_settings" in vars(self):
+            self._settings.outdated = True
 
     @property
     def tracks(self) -> set[Track]:
         """The confirmed fused tracks."""
-        entries = self._picture.entries.values()
-        return {entry.track for entry in entries if entry.track is not None}
+        return set(self._stepper.publisher.shown)
+
+    @property
+    def counts(self) -> dict[Hashable, dict[str, int]]:
+        """What has become of each source's reports, by source name.
+
+        Each report is counted once, as ``'used'``, ``'repeated'`` (it said nothing new),
+        ``'late'`` (it was out of order, or too old), ``'refused'`` (its time, or every track in
+        it, was bad) or ``'waiting'`` (it is queued, or held until its time is borne out).
+        ``'tracks_left_out'`` counts single states that could not be used.
+        """
+        ledger, waiting = self._stepper.ledger, self._inbox.waiting()
+        return {
+            name: ledger.of(name) | {"waiting": waiting[name]}
+            for name in [*ledger.counts, *waiting]
+        }
 
     def receive(
-        self, source: str, time: datetime.datetime, tracks: Iterable[Track]
-    ) -> tuple[datetime.datetime, set[Track]]:
+        self,
+        source: Hashable,
+        time: datetime.datetime,
+        tracks: Iterable[Track],
+        ended: Iterable[Hashable] = (),
+    ) -> Output:
         """Take one source's report: all its tracks at one time, unless it is incremental.
 
-        A report that repeats the source's last, or is older than it, changes nothing. A
-        different one for the same time takes its place.
+        A report that repeats an earlier one changes nothing, and a different one for the same time
+        takes its place. One that is dated far ahead waits until another bears it out.
+
+        Parameters
+        ----------
+        source : str
+            The source's name.
+        time : datetime.datetime
+            The time of the report. Give every time with a time zone, or none.
+        tracks : iterable of :class:`~.Track`
+            In an incremental source, a track with no states says that its id has ended.
+        ended : iterable, optional
+            The ids of the source's tracks that have ended.
+
+        Returns
+        -------
+        datetime.datetime
+            The centre's time.
+        set of :class:`~.Track`
+            The fused tracks. With an :attr:`output_interval`, both are those of the last step.
+
+        Raises
+        ------
+        FusionError
+            If the time or the collection of tracks is of the wrong kind. Nothing is lost.
+        """
+        self._refresh()
+        if isinstance(ended, str) or not isinstance(ended, Iterable):
+            raise FusionError(f"ended is {ended!r}; give a list of track ids")
+        report = self._read(source, time, tracks, ended)
+        if report is not None:
+            self._inbox.put(report, self._stepper.sources)
+        return self._catch_up(final=False)
+
+    def flush(self) -> Output:
+        """Take in every report that is waiting, and step now, at the time of the newest.
 
         Returns
         -------
         tuple
-            The centre's time, which never runs backward, and the fused tracks.
+            The centre's time and the fused tracks, as from :meth:`receive`.
         """
-        report = checked_report(source, time, tracks, self._time)
-        self._adopt_feedback()
-        self._step([report])
-        return self._picture.time, self.tracks
+        self._refresh()
+        self._inbox.release(self._stepper.sources)
+        return self._catch_up(final=True)
 
-    def __next__(self) -> tuple[datetime.datetime, set[Track]]:
+    def __next__(self) -> Output:
         # Another centre may already have pulled the step that this caller is waiting for.
-        if self._relay.iterated == self._relay.count:
-            self._pull()
-        self._relay.iterated = self._relay.count
-        return self._relay.output
+        output = self.relay.after(self.relay.iterated)
+        self.relay.iterated = self.relay.count
+        return output
+
+    def _refresh(self) -> None:
+        if self._settings.outdated:
+            self._configure(self._settings.components)
+
+    def _read(self, source: Hashable, time: Any, tracks: Any, ended: Any = ()) -> Report | None:
+        check_report(source, time, tracks, self._inbox.like)
+        report = self._stepper.reader(source).read(time, tracks, ended)
+        if report is not None and self._inbox.like is None:
+            self._inbox.like = report["time"]
+        return report
+
+    def _step(self, final: bool) -> bool | None:
+        """Make the next step and say whether it changed anything, or give None if none is due."""
+        stepper = self._stepper
+        step = self._inbox.next_step(self._settings.interval, bool(stepper.publisher.shown), final)
+        if step is None:
+            return None
+        changed = stepper.step(*step)
+        for name in stepper.store.retire_sources():
+            self._inbox.forget(name)
+        return changed
+
+    def _catch_up(self, final: bool) -> Output:
+        stepped = False
+        while self._step(final) is not None:
+            stepped = True
+        if stepped:
+            self._stepper.check_names(final=False)
+        self._stepper.ledger.announce()
+        time = self._stepper.store.time or self._inbox.like
+        # Copying the set for each message of a stream would cost the square of its size.
+        return time, self._stepper.publisher.shown if self._settings.interval else self.tracks
 
     def _pull(self) -> None:
         """Take reports until time moves on, or raise StopIteration."""
-        if self.sources is None:
+        self._refresh()
+        stepper, sources = self._stepper, self._settings.pulled()
+        if not sources and (self.sources is None or self.sources):
             raise FusionError("the centre has no sources to pull from; give some, or use receive")
-        if self._time is None:
-            warn_of_unused_names(self)
-        self._relay.busy = True
-        try:
-            self._adopt_feedback()
-            start, late_news = self._time, False
-            while self._time == start and (reports := self._feeds.earliest(self.sources)):
-                changed = self._step(reports)
+        stepper.adopt_feedback()
+        start, late_news, outside, final = stepper.store.now, False, False, False
+        while stepper.store.now == start:
+            changed = self._step(final)
+            if changed is not None:
+                late_news |= changed and (outside or final)
+            elif final:
+                break
+            else:
+                reports = self._feeds.earliest(sources, self._read, self._inbox, stepper.ledger)
+                for report in reports:
+                    self._inbox.put(report, stepper.sources, vouched=True)
                 # In a cycle, centres would pass one last report round for ever.
-                outside = any(
-                    not isinstance(self.sources[r.source], FusionCentre) for r in reports
-                )
-                late_news |= changed and outside
-        finally:
-            self._relay.busy = False
-        if self._time == start and not late_news:
+                outside = any(not relay_of(sources[report["source"]]) for report in reports)
+                final = not reports
+        stepper.check_names(final=final or start == NEVER and not self._settings.has_pushed())
+        stepper.ledger.announce()
+        if stepper.store.now == start and not late_news:
             raise StopIteration
-        self._relay.output = self._time, self.tracks
-        self._relay.count += 1
+        self.relay.give((stepper.store.time, self.tracks))
 
-    def _adopt_feedback(self) -> None:
-        adopt_feedback(self._picture, self.feedback_method if self.feedback else None)
+    def __getstate__(self) -> dict[str, Any]:
+        state = stored(self)
+        state["_components"] = state.pop("_settings").components
+        return versioned(state)
 
-    def _step(self, reports: Sequence[Report]) -> bool:
-        """Take reports that share a time, and return whether anything changed."""
-        check_settings(self)
-        picture, time = self._picture, reports[0].time
-        for report in reports:
-            if report.source not in picture.sources:
-                picture.sources[report.source] = new_source(self, report.source)
-        changed = self._time is None or time > self._time
-        if changed:
-            self._time = time
-            picture.advance(time)
-        for report in reports:
-            changed |= self._take(report, picture.sources[report.source])
-        if changed:
-            self._conclude()
-        return changed
-
-    def _age_limits(self) -> dict[Hashable, datetime.timedelta]:
-        sources = self._picture.sources
-        return (
-            age_limits(sources) if self.max_age is None else dict.fromkeys(sources, self.max_age)
-        )
-
-    def _take(self, report: Report, source: Source) -> bool:
-        picture = self._picture
-        if source.time is not None and report.time < source.time:
-            return False
-        repeat = report.time == source.time
-        if source.time is not None and not repeat:
-            source.intervals.append(report.time - source.time)
-        source.time = report.time
-        limit = self._age_limits()[source.name]
-        if report.tracks and picture.time - report.time > limit:
-            warn(
-                f"source {source.name!r} reported for {report.time}, over {limit} behind the "
-                f"centre, so its tracks are too old to use; check its clock, or raise max_age"
-            )
-        snapshots, present = read_report(report, source)
-        ended = [] if source.incremental else [i for i in source.members if i not in present]
-        for track_id in ended:
-            picture.drop(source.members.pop(track_id))
-        changed, renewed = picture.take(source, snapshots, limit)
-        source.count_hits(renewed, self.confirmation[1], repeat)
-        if not self.feedback:
-            for member in changed:
-                member.track = member.state = None
-        if changed:
-            picture.expire(self._age_limits())
-            picture.predict_members(self.predictor)
-            gate = Gate(self.gate_probability, self.correlation)
-            associator = Associator(picture, self.predictor, gate)
-            associator.split(changed, self.strategy != "fresh")
-            associator.join(source.name)
-        return bool(changed or ended)
-
-    def _conclude(self) -> None:
-        """Delete what has ended, fuse the rest, and write the results out."""
-        picture, limits = self._picture, self._age_limits()
-        picture.expire(limits)
-        picture.predict_members(self.predictor)
-        picture.delete_unheld(limits, self.coast_time)
-        estimator = Estimator(
-            picture, self.predictor, self.fuser, self.strategy, self.independent_starts
-        )
-        for entry, fused, inputs in estimator.estimate_all():
-            if entry.track is not None or self._is_confirmed(entry):
-                fused = fused.filled(self._unknown)
-                publish(entry, fused, inputs, self.max_history)
-                if self.feedback and len(inputs) > 1:
-                    give_feedback(picture, entry, fused, self.feedback_method)
-
-    def _is_confirmed(self, entry: Entry) -> bool:
-        return any(
-            self._picture.sources[name].hits.get(member.id, 0).bit_count() >= self.confirmation[0]
-            for name, member in entry.members.items()
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = current(upgraded(state), "FusionCentre")
+        components = state.pop("_components")
+        super().__setstate__({k: v for k, v in state.items() if k.startswith("_property_")})
+        self._start()
+        restore(self, state)
+        self._configure(components)

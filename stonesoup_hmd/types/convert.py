@@ -64,6 +64,22 @@ def read_state(state: Any, name: str = "the state") -> Density:
     return Density(mixture, angles, getattr(state, "timestamp", None))
 
 
+def read_packed(state: Any, name: str) -> tuple[tuple[int, int], bytes, Any, Angles | None]:
+    """The quickest copy of a state. Its values are not checked.
+
+    It gives the numbers of components and of coordinates, the bytes of the means and then of the
+    covariances, the log weights if there are several, and the angles.
+    """
+    if type(state) in _PLAIN_TYPES:
+        vector, covar = state.state_vector, state.covar
+        if vector is not None and vector.dtype is _FLOAT and covar.dtype is _FLOAT:
+            n = vector.size
+            if n and covar.shape == (n, n):
+                return (1, n), vector.tobytes() + covar.tobytes(), None, None
+    (log_weights, means, covars, _), angles, _ = read_state(state, name)
+    return means.shape, means.tobytes() + covars.tobytes(), log_weights, angles
+
+
 def check_density(mixture: Mixture, name: str) -> Mixture:
     """The mixture, freed of any drift from symmetry, if it is valid."""
     covars = check_gaussians(
@@ -151,7 +167,10 @@ def detached(mixture: Mixture) -> Mixture:
 
 def digest(mixture: Mixture) -> str:
     """A key by which a fused state recognises one of its inputs, without holding on to it."""
-    content = mixture.means.tobytes() + mixture.covars.tobytes()
+    return packed_digest(mixture.means.tobytes() + mixture.covars.tobytes())
+
+
+def packed_digest(content: bytes) -> str:
     return hashlib.blake2b(content, digest_size=8).hexdigest()
 
 

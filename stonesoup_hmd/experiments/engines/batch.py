@@ -1,6 +1,7 @@
 """The batch engine: it steps many runs together, as arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from datetime import datetime
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,17 +11,19 @@ from stonesoup.models.base import GaussianModel
 from ...functions.checks import describe, faults
 from ...functions.densities import Gaussian, Mixture, select, squared_distance
 from ...functions.linalg import Array
-from ...functions.modes import ONTO_MODES, labelled, origins
-from ...functions.product import CHAIN_COMPONENTS
-from ...functions.reduction import merge_down
-from ...functions.tracklet import add_tracklet, adds_information
-from ...fuser import NaiveFuser
-from .filters import ArrayPredictor, ArraySensor
-from .methods import DIVERGENCE, Centralised, Distributed, Method, Seeds, Trace
-from .scenarios import Scenario
+from ...functions.modes import ONTO_MODES
+from ...picture import Estimates
+from ...picture.motion import Motion
+from ...picture.times import micros
+from .filters import ArraySensor
+from .methods import Centralised, Distributed, Method, Seeds, Trace
+from .pictures import RunPictures
+from .scenarios import START, Scenario
 
-#: Everything that a method remembers. Each mixture has a leading axis of runs.
-Memory = list[Mixture]
+#: A mixture for each filter, with a leading axis of the runs that are still going.
+Tracks = list[Mixture]
+#: Why each run broke down, by its place among those.
+Broken = dict[int, str]
 
 
 class Simulation(NamedTuple):
@@ -47,121 +50,77 @@ def simulate(scenario: Scenario, seed: int, runs: range) -> Simulation:
     return Simulation(truth, measurements, Gaussian(*map(np.array, zip(*starts))))
 
 
-class _CentralisedFilter:
+class _Filters:
+    """Some filters with one predictor, each of which takes the measurements of its own sensors."""
+
+    def __init__(self, scenario: Scenario, motion: Motion, sensors_of: list[list[int]]) -> None:
+        self.motion, self.sensors_of, self.interval = motion, sensors_of, scenario.interval
+        self.sensors = [ArraySensor(model) for model in scenario.sensor_models(motion.ndim)]
+
+    def track(self, tracks: Tracks, time: datetime, measurements: Array) -> tuple[Tracks, Broken]:
+        updated = []
+        broken: Broken = {}
+        for track, sensors in zip(tracks, self.sensors_of):
+            prior = Estimates.of(track, micros(time - self.interval))
+            predicted, failures = self.motion.predict(prior, time, own_modes=True)
+            track = Mixture(predicted.log_weights, predicted.means, predicted.covars)
+            for i in sensors:
+                track = self.sensors[i].update(track, measurements[:, i])
+            codes = faults(track.means, track.covars).max(-1)
+            broken |= {int(i): f"a track {describe(codes[i])}" for i in np.flatnonzero(codes)}
+            broken |= {i: str(error) for i, error in failures.items()}
+            updated.append(track)
+        return updated, broken
+
+
+class _CentralisedFilter(_Filters):
     def __init__(self, scenario: Scenario, method: Centralised) -> None:
-        self.scenario = scenario
-        self.predictor = ArrayPredictor(
-            scenario.central_predictor(method.model), scenario.interval
-        )
-        self.sensors = [ArraySensor(m) for m in scenario.sensor_models(self.predictor.ndim)]
+        motion = Motion(scenario.central_predictor(method.model), "the predictor")
+        super().__init__(scenario, motion, [list(range(len(scenario.sensors)))])
+        self.scenario, self.ndim = scenario, motion.ndim
 
-    def start(self, starts: Gaussian) -> Memory:
-        return [Mixture.from_gaussian(*self.scenario.central_start(starts, self.predictor.ndim))]
+    def start(self, starts: Gaussian) -> Tracks:
+        return [Mixture.from_gaussian(*self.scenario.central_start(starts, self.ndim))]
 
-    def track(self, memory: Memory, measurements: Array) -> Memory:
-        state = self.predictor.predict(memory[0])
-        for i, sensor in enumerate(self.sensors):
-            state = sensor.update(state, measurements[:, i])
-        return [state]
-
-    def fuse(self, memory: Memory) -> tuple[Memory, Gaussian]:
-        return memory, memory[0].gaussian
+    def fuse(self, tracks: Tracks, time: datetime, live: Array) -> tuple[Tracks, Gaussian, Broken]:
+        return tracks, tracks[0].gaussian, {}
 
 
-class _Network:
-    """Local trackers and a centre.
+class _Network(_Filters):
+    """A filter at each sensor, and the centre's own strategy with each run as a group."""
 
-    The memory holds the local tracks, then the central track and the last reports, if kept.
-    """
+    def __init__(self, scenario: Scenario, method: Distributed, runs: int) -> None:
+        motion = Motion(scenario.local_predictor(method.padding_variance), "the predictor")
+        super().__init__(scenario, motion, [[i] for i in range(len(scenario.sensors))])
+        self.pictures = RunPictures(method.fuser, motion, len(self.sensors), runs)
+        self.strategy, self.ndim = method.new_strategy(), motion.ndim
+        self.onto_modes = ONTO_MODES[method.feedback_method] if scenario.feedback else None
 
-    def __init__(self, scenario: Scenario, method: Distributed) -> None:
-        self.method, self.feedback = method, scenario.feedback
-        predictor = scenario.local_predictor(method.padding_variance)
-        self.predictor = ArrayPredictor(predictor, scenario.interval)
-        self.between_reports = ArrayPredictor(predictor, scenario.stride * scenario.interval)
-        self.sensors = [ArraySensor(model) for model in scenario.sensor_models(scenario.ndim)]
-
-    def start(self, starts: Gaussian) -> Memory:
+    def start(self, starts: Gaussian) -> Tracks:
         means, covars = (array.swapaxes(0, 1) for array in starts)
         return list(map(Mixture.from_gaussian, means, covars))
 
-    def track(self, memory: Memory, measurements: Array) -> Memory:
-        tracks = [
-            sensor.update(self.predictor.predict(memory[i]), measurements[:, i])
-            for i, sensor in enumerate(self.sensors)
-        ]
-        return tracks + memory[len(tracks) :]
-
-    def fuse(self, memory: Memory) -> tuple[Memory, Gaussian]:
-        reports, kept = memory[: len(self.sensors)], memory[len(self.sensors) :]
-        if self.method.strategy != "fresh":
-            central = self._in_turn(reports, [self.between_reports.predict(m) for m in kept])
-            last = reports if self.method.strategy == "tracklet" else []
-            return [*reports, Mixture.from_gaussian(*central), *last], central
-        fused = self.method.fuser.fuse_arrays(labelled(reports))
-        if self.feedback:
-            onto_modes = ONTO_MODES[self.method.feedback_method]
-            shares = origins(fused, [report.size for report in reports])
-            reports = [onto_modes(fused, s, own.weights) for s, own in zip(shares, reports)]
-        return reports, fused.gaussian
-
-    def _in_turn(self, reports: Memory, predicted: Memory) -> Gaussian:
-        """Fuse each report into the central track, which the first report of all starts."""
-        fuser = self.method.fuser
-        if predicted:
-            central, *previous = predicted
-        else:
-            central, reports, previous = reports[0], reports[1:], []
-            if self.method.strategy == "tracklet" and self.method.independent_starts:
-                fuser = NaiveFuser()
-        for i, report in enumerate(reports):
-            if previous:
-                central = self._add_news(central, report, previous[i])
-            else:
-                central = fuser.fuse_arrays([merge_down(central, CHAIN_COMPONENTS), report])
-        return central.gaussian
-
-    def _add_news(self, central: Mixture, report: Mixture, previous: Mixture) -> Mixture:
-        valid = adds_information(report.gaussian, previous.gaussian)
-        mean, covar = (np.empty_like(array) for array in report.gaussian)
-        if valid.any():
-            parts = (select(each, valid).gaussian for each in (central, report, previous))
-            mean[valid], covar[valid] = add_tracklet(*parts)
-        if not valid.all():
-            pair = [select(each, ~valid) for each in (central, report)]
-            mean[~valid], covar[~valid] = self.method.fuser.fuse_arrays(pair).gaussian
-        return Mixture.from_gaussian(mean, covar)
+    def fuse(self, tracks: Tracks, time: datetime, live: Array) -> tuple[Tracks, Gaussian, Broken]:
+        for sensor, track in enumerate(tracks):
+            self.strategy.observe(self.pictures.report(sensor, live, track, time))
+        picture = self.pictures.picture(time)
+        fused = self.strategy.estimate(picture, live)
+        if self.onto_modes is not None:
+            whole = Mixture(fused.log_weights, fused.means, fused.covars)
+            labels = fused.cut(labels=sum(track.size for track in tracks)).labels
+            shares = np.split(labels, picture.label_starts(live)[0, 1:-1], -1)
+            tracks = [self.onto_modes(whole, s, own.weights) for s, own in zip(shares, tracks)]
+            for sensor, track in enumerate(tracks):
+                self.pictures.feed_back(sensor, live, track, time)
+        return tracks, fused.gaussian, self.pictures.broken(live)
 
 
-def _invalid(memory: Memory) -> dict[int, str]:
-    """The runs whose tracks can no longer be used, and why."""
-    found: dict[int, str] = {}
-    for track in memory:
-        codes = faults(track.means, track.covars).max(-1)
-        found |= {int(i): f"a track {describe(codes[i])}" for i in np.flatnonzero(codes)}
-    return found
-
-
-def _culprits(work: Callable[[Memory], object], memory: Memory, runs: Array) -> dict[int, str]:
-    """The runs for which the work fails, and why, found by halving."""
-    try:
-        work([select(each, runs) for each in memory])
-    except DIVERGENCE as error:
-        if len(runs) == 1:
-            return {int(runs[0]): str(error)}
-        first, second = np.array_split(runs, 2)
-        return _culprits(work, memory, first) | _culprits(work, memory, second)
-    return {}
-
-
-def _without(
-    broken: dict[int, str], memory: Memory, live: Array, trace: Trace
-) -> tuple[Memory, Array]:
+def _without(broken: Broken, tracks: Tracks, live: Array, trace: Trace) -> tuple[Tracks, Array]:
     if not broken:
-        return memory, live
+        return tracks, live
     trace.failures.extend(broken.values())
     kept = np.delete(np.arange(len(live)), list(broken))
-    return [select(each, kept) for each in memory], live[kept]
+    return [select(track, kept) for track in tracks], live[kept]
 
 
 def _score(
@@ -181,26 +140,22 @@ def run_batch(scenario: Scenario, method: Method, seed: int, runs: range) -> Tra
     system: _CentralisedFilter | _Network = (
         _CentralisedFilter(scenario, method)
         if isinstance(method, Centralised)
-        else _Network(scenario, method)
+        else _Network(scenario, method, len(runs))
     )
-    scored = scenario.scored(system.predictor.ndim)
+    scored = scenario.scored(system.ndim)
     trace = Trace.blank(scenario, len(runs))
-    memory, live = system.start(starts), np.arange(len(runs))
+    tracks, live = system.start(starts), np.arange(len(runs))
     for step in range(1, scenario.steps + 1):
+        time = START + step * scenario.interval
         with np.errstate(all="ignore"):
-            memory = system.track(memory, measurements[live, step])
-            memory, live = _without(_invalid(memory), memory, live, trace)
+            tracks, broken = system.track(tracks, time, measurements[live, step])
+        tracks, live = _without(broken, tracks, live, trace)
         if len(live) and step in scenario.fusion_steps:
-            try:
-                memory, fused = system.fuse(memory)
-            except DIVERGENCE:
-                broken = _culprits(system.fuse, memory, np.arange(len(live)))
-                memory, live = _without(broken, memory, live, trace)
-                if not len(live):
-                    break
-                memory, fused = system.fuse(memory)
+            tracks, (mean, covar), broken = system.fuse(tracks, time, live)
+            sound = np.delete(np.arange(len(live)), list(broken))
+            tracks, live = _without(broken, tracks, live, trace)
             where = live, scenario.fusion_steps.index(step)
-            _score(trace, where, fused, truth[live, step], scored)
+            _score(trace, where, Gaussian(mean[sound], covar[sound]), truth[live, step], scored)
         if not len(live):
             break
     return trace

@@ -1,45 +1,12 @@
-"""The EKF and the IMM on arrays with a leading axis of runs, from Stone Soup's models."""
+"""The update of an EKF or an IMM for many runs at once, from Stone Soup's models."""
 
-import datetime
 from typing import Any
 
 import numpy as np
 
-from ...functions.densities import Mixture, normalised, repeated
-from ...functions.imm import mix, pad
-from ...functions.linalg import Array, gram, symmetric, transpose, whiten
-from ...imm import IMMPredictor
-from ...imm.setup import read_setup
-
-
-class ArrayPredictor:
-    """A linear predictor, or an :class:`IMMPredictor` of them, over a fixed interval."""
-
-    def __init__(self, predictor: Any, interval: datetime.timedelta) -> None:
-        if not isinstance(predictor, IMMPredictor):
-            predictor = IMMPredictor([predictor], np.ones((1, 1)))
-        setup = read_setup(predictor, None)
-        self.ndim, self.transition, self.log_weights = (
-            setup.ndim,
-            setup.transition,
-            setup.log_weights,
-        )
-        self.padding = setup.gaps, setup.padding
-        self.matrices, self.noises = np.zeros((2, len(setup.places), self.ndim, self.ndim))
-        for mode, (own, place) in enumerate(zip(predictor.predictors, setup.places)):
-            block = place.block
-            self.matrices[mode][block] = own.transition_model.matrix(time_interval=interval)
-            self.noises[mode][block] = own.transition_model.covar(time_interval=interval)
-        self.transposes = transpose(self.matrices).copy()
-
-    def predict(self, modes: Mixture) -> Mixture:
-        if len(self.matrices) > 1:
-            if modes.size == 1:
-                modes = repeated(modes, self.log_weights)
-            modes = mix(pad(modes, *self.padding), self.transition)
-        means = (self.matrices @ modes.means[..., None])[..., 0]
-        covars = self.matrices @ modes.covars @ self.transposes + self.noises
-        return pad(Mixture(modes.log_weights, means, covars), *self.padding)
+from ...functions.densities import Gaussian, Mixture, normalised
+from ...functions.imm import condition
+from ...functions.linalg import Array, symmetric, transpose
 
 
 class ArraySensor:
@@ -81,11 +48,6 @@ class ArraySensor:
         ) - np.pi
         cross = jacobian @ modes.covars[..., self.mapping, :]
         covar = cross[..., self.mapping] @ transpose(jacobian) + self.noise
-        white = whiten(covar, cross, innovation[..., None])
-        gained = gram(white.rows[..., :-1], white.rows)
-        log_likelihoods = -0.5 * (np.square(white.rows[..., -1]).sum(-1) + white.log_det)
-        return Mixture(
-            normalised(modes.log_weights + log_likelihoods),
-            modes.means + gained[..., -1],
-            symmetric(modes.covars - gained[..., :-1]),
-        )
+        prior = Gaussian(modes.means, modes.covars)
+        (means, covars), log_likelihoods = condition(prior, transpose(cross), covar, innovation)
+        return Mixture(normalised(modes.log_weights + log_likelihoods), means, symmetric(covars))

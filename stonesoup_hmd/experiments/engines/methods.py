@@ -11,11 +11,8 @@ from ...functions.errors import FusionError
 from ...functions.linalg import Array
 from ...functions.modes import ONTO_MODES
 from ...fuser import Fuser, HarmonicMeanFuser
-from ...tracker._strategies import STRATEGIES
+from ...strategy import STRATEGIES, FusionStrategy, TrackletStrategy
 from .scenarios import Scenario
-
-#: What a diverged run can raise. NumPy's LinAlgError and our FusionError are both ValueErrors.
-DIVERGENCE = (ValueError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -60,6 +57,12 @@ class Distributed:
         variance = self.padding_variance
         if variance is not None and not (isinstance(variance, Real) and 0 <= variance < np.inf):
             raise FusionError(f"padding_variance is {variance!r}; give a variance, or None")
+
+    def new_strategy(self) -> FusionStrategy:
+        """:meta private:"""
+        if self.strategy == "tracklet":
+            return TrackletStrategy(self.independent_starts)
+        return STRATEGIES[self.strategy]()
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,10 @@ from ...functions.linalg import Array
 from ...fuser import Fuser
 from ...imm import IMMPredictor, IMMUpdater
 from ...metricgenerator import NEESMetric, RMSEMetric
-from ...tracker import FusionCentre
+from ...picture.batches import NUMERICAL
+from ...tracker import FusionCentre, FusionSource
 from ...types.convert import read_checked
-from .methods import DIVERGENCE, Centralised, Distributed, Method, Seeds, Trace
+from .methods import Centralised, Distributed, Method, Seeds, Trace
 from .scenarios import START, Scenario
 
 
@@ -40,7 +41,7 @@ class _StrictFuser(Fuser):
     def fuse_arrays(self, inputs: Sequence[Mixture], weights: Array | None = None) -> Mixture:
         try:
             return self.fuser.fuse_arrays(inputs, weights)
-        except DIVERGENCE as error:
+        except NUMERICAL as error:
             raise _Breakdown(str(error)) from error
 
 
@@ -96,15 +97,16 @@ def _distributed(
     predictor = scenario.local_predictor(method.padding_variance)
     sensors = zip(scenario.sensor_models(scenario.ndim), detections)
     sources = {
-        f"sensor {i + 1}": _tracker(scenario, Gaussian(mean, covar), predictor, [sensor])
+        f"sensor {i + 1}": FusionSource(
+            _tracker(scenario, Gaussian(mean, covar), predictor, [sensor]), predictor=predictor
+        )
         for i, (mean, covar, sensor) in enumerate(zip(*starts, sensors))
     }
     return FusionCentre(
         predictor,
         _StrictFuser(fuser=method.fuser),
         sources,
-        strategy=method.strategy,
-        independent_starts=method.independent_starts,
+        strategy=method.new_strategy(),
         feedback=scenario.feedback,
         feedback_method=method.feedback_method,
         gate_probability=1,
@@ -145,7 +147,7 @@ def run_objects(scenario: Scenario, method: Method, seed: int, runs: range) -> T
         try:
             for _, (track,) in tracker:
                 fused.append(track.state)
-        except (_Breakdown, *DIVERGENCE) as error:
+        except (_Breakdown, *NUMERICAL) as error:
             trace.failures.append(str(error))
         if fused:
             _score(scenario, fused, truth, trace, row)

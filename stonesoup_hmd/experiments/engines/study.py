@@ -53,11 +53,6 @@ def _check(study: Study) -> None:
                 f"method {name!r} is {method!r}; give a Fuser, such as ChernoffFuser(), or a "
                 "Distributed or Centralised method"
             )
-        elif study.engine == "batch" and study.scenario.feedback and method.strategy != "fresh":
-            raise FusionError(
-                f"method {name!r} keeps a central track, which the batch engine cannot do with "
-                "feedback; use engine='stonesoup'"
-            )
 
 
 def _run_task(engine: str, scenario: Scenario, method: Method, seed: int, runs: range) -> Trace:

@@ -1,0 +1,8 @@
+"""Which local tracks belong together."""
+
+from .base import FusionAssociator
+from .gate import GateAssociator
+from .grouping import Grouping
+from .likelihood import LikelihoodAssociator
+
+__all__ = ["FusionAssociator", "GateAssociator", "Grouping", "LikelihoodAssociator"]

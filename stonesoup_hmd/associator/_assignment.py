@@ -1,0 +1,44 @@
+"""The best one-to-one choice among a sparse set of pairs."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from ..functions.linalg import Array
+from ..picture.estimates import alike
+
+#: Up to this many pairs, one dense assignment is quicker than finding the clusters.
+_FEW = 400
+
+
+def clusters(i: Array, j: Array) -> Array:
+    """A number for each pair, the same for pairs that a chain of shared members links."""
+    size = i.max() + j.max() + 2
+    graph = coo_matrix((np.ones(len(i)), (i, i.max() + 1 + j)), (size, size))
+    return connected_components(graph, directed=False)[1][i]
+
+
+def best_pairs(i: Array, j: Array, gain: Array) -> Array:
+    """The indices of the pairs (i, j) of greatest total gain that use no i and no j twice."""
+    worthy = (gain > 0).nonzero()[0]
+    i, j, gain = i[worthy], j[worthy], gain[worthy]
+    if not len(worthy):
+        return worthy
+    # If every i can have its favourite, that is the answer, and most clusters are so.
+    order = np.lexsort([-gain, i])
+    favourites = order[np.append(True, np.diff(i[order]) != 0)]
+    clashes = favourites[np.bincount(j[favourites])[j[favourites]] > 1]
+    if not len(clashes):
+        return worthy[favourites]
+    cluster = np.zeros(len(i), int) if len(i) <= _FEW else clusters(i, j)
+    contested = np.isin(cluster, cluster[clashes])
+    chosen, open_pairs = [favourites[~contested[favourites]]], contested.nonzero()[0]
+    for index in alike(cluster[open_pairs]):
+        part = open_pairs[index]
+        rows, columns = (np.unique(side[part], return_inverse=True)[1] for side in (i, j))
+        places = np.full((rows.max() + 1, columns.max() + 1), -1)
+        places[rows, columns] = part
+        picked = places[linear_sum_assignment(np.where(places < 0, 0, gain[places]), True)]
+        chosen.append(picked[picked >= 0])
+    return worthy[np.concatenate(chosen)]

@@ -1,0 +1,34 @@
+"""Working on many rows at once, so that one that fails spoils no other."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from ..functions.linalg import Array
+
+Result = TypeVar("Result")
+#: The error for each row that could not be worked on.
+Failures = dict[int, Exception]
+#: What bad numbers can raise. NumPy's LinAlgError and our FusionError are both ValueErrors.
+NUMERICAL = (ValueError, ArithmeticError)
+
+
+def in_batches(
+    work: Callable[[Array], Result], batches: Iterable[Array]
+) -> tuple[list[tuple[Array, Result]], Failures]:
+    """Run ``work`` on each batch of rows, halving one that fails until its culprits stand alone.
+
+    Returns each batch that succeeded with its result, and the failures.
+    """
+    done = []
+    failures: Failures = {}
+    waiting = list(batches)[::-1]
+    while waiting:
+        rows = waiting.pop()
+        try:
+            done.append((rows, work(rows)))
+        except NUMERICAL as error:
+            if len(rows) == 1:
+                failures[int(rows[0])] = error
+            else:
+                waiting += [rows[len(rows) // 2 :], rows[: len(rows) // 2]]
+    return done, failures

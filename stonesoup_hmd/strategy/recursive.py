@@ -1,0 +1,162 @@
+"""The strategy that keeps a central track, and fuses each report into it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..functions.densities import Mixture
+from ..functions.linalg import Array
+from ..functions.modes import merge_by_mode
+from ..functions.product import CHAIN_COMPONENTS
+from ..functions.reduction import merge_down
+from ..picture import Estimates, Picture
+from ..picture.estimates import alike, row_codes
+from ..picture.fusion import combine, fuse, in_step, joined
+from ..picture.table import Table
+from ..picture.times import NEVER
+from .base import FusionStrategy
+
+
+class RecursiveStrategy(FusionStrategy):
+    """Keep a central track, and fuse each new report into it by the centre's rule.
+
+    This is the scheme of Sharma et al. Reports for one time go in by order of source name,
+    however they arrive. If the associator finds that a group held a wrong track, the central
+    track starts again from the newest reports. The string ``'recursive'`` names it.
+    """
+
+    remembers = True
+
+    def reset(self) -> None:
+        # More reports may come for the newest time, so ``newest`` is built on ``base`` again for
+        # each. It becomes the base once time moves on.
+        self._groups = Table(base=Estimates.blank(1), newest=Estimates.blank(1), restarts=0)
+        # A track's report is told by its count of detections and by when it joined its group.
+        self._tracks = Table(in_base=(0, 0), in_newest=(0, 0))
+
+    def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
+        self._tracks.clear(tracks)
+        self._groups.clear(groups)
+
+    def adopt(self, picture: Picture, groups: Array, estimates: Estimates) -> None:
+        sizes = self._groups.newest.sizes[groups]
+        for rows in alike(sizes):
+            self._groups.newest.put(groups[rows], _capped(estimates[rows], sizes[rows[0]]))
+        self._commit(picture, groups)
+
+    def estimate(self, picture: Picture, groups: Array) -> Estimates:
+        self._tracks.reserve(len(picture.tracks))
+        self._groups.reserve(len(picture.groups))
+        tracks = picture.inputs[groups]
+        present = tracks >= 0
+        reports = np.stack([picture.tracks.detections[tracks], picture.tracks.joined[tracks]], -1)
+        self._settle(picture, groups, tracks, reports)
+        base, based = picture.predicted(self._groups.base[groups], own_modes=True)
+        held = based[:, None] & (self._tracks.in_base[tracks] == reports).all(-1)
+        due = present & ~held
+        self._prepare(picture, tracks[present], based.repeat(present.sum(1)))
+
+        spare = base.means.shape[1] if base.means.shape[1] > 1 else 0
+        inputs, sets = picture.labelled(groups, spare)
+        width = inputs.labels.shape[2]
+        central = base[np.arange(len(base))].cut(labels=width)
+        if spare:
+            central.labels[:, :, width - spare :] = np.eye(spare)
+        started = based.copy()
+        for slot in range(tracks.shape[1]):
+            first, later = (due[:, slot] & ~started), (due[:, slot] & started)
+            if first.any():
+                central.put(first, inputs[sets[first, slot]])
+            if later.any():
+                news = tracks[later, slot], inputs[sets[later, slot]]
+                central.put(later, self._absorb(picture, groups[later], central[later], *news))
+            started |= first
+
+        self._tracks.in_newest[tracks[present]] = reports[present]
+        kept = self._on_modes(picture, groups, central, base, based, due)
+        self._groups.newest.put(groups, kept.cut().filled(*picture.filling))
+        return central
+
+    def _settle(self, picture: Picture, groups: Array, tracks: Array, reports: Array) -> None:
+        """Decide what each group's new reports are to be fused into."""
+        in_base, in_newest = self._tracks.in_base[tracks], self._tracks.in_newest[tracks]
+        # A track's second report for one time must not take the place of its first.
+        again = (in_newest != in_base).any(-1) & (in_newest[..., 0] != reports[..., 0])
+        again &= (tracks >= 0) & (in_newest[..., 1] == reports[..., 1])
+        earlier = self._groups.newest.times[groups] < picture.now
+        self._commit(picture, groups[earlier | again.any(1)])
+        restarts = picture.groups.restarts[groups]
+        restarted = restarts != self._groups.restarts[groups]
+        self._groups.base.times[groups[restarted]] = NEVER
+        self._tracks.in_base[tracks[restarted[:, None] & (tracks >= 0)], 1] = 0
+        self._groups.restarts[groups] = restarts
+
+    def _commit(self, picture: Picture, groups: Array) -> None:
+        self._groups.base.put(groups, self._groups.newest[groups])
+        tracks = picture.members[groups]
+        tracks = tracks[tracks >= 0]
+        self._tracks.in_base[tracks] = self._tracks.in_newest[tracks]
+
+    def _prepare(self, picture: Picture, tracks: Array, based: Array) -> None:
+        """See the tracks before they are absorbed, and whether each one's group has a base."""
+
+    def _absorb(
+        self, picture: Picture, groups: Array, central: Estimates, tracks: Array, new: Estimates
+    ) -> Estimates:
+        """Each central track with one more report in it."""
+        pairs = joined(_capped(central, CHAIN_COMPONENTS), new)
+        result, failures = fuse(picture.fuser, pairs, in_step(len(groups), 2))
+        picture.report_failures(groups, failures)
+        return result
+
+    def _on_modes(
+        self,
+        picture: Picture,
+        groups: Array,
+        central: Estimates,
+        base: Estimates,
+        based: Array,
+        due: Array,
+    ) -> Estimates:
+        """A central track must not grow, so it keeps the modes of the first mixture in it."""
+        width = central.labels.shape[2]
+        if not width:
+            return central.by_moments()
+        tracks, rows = picture.inputs[groups], np.arange(len(groups))
+        slot = (due * np.minimum(picture.tracks.estimates.sizes[tracks], 2)).argmax(1)
+        lead, starts = picture.tracks.estimates[tracks[rows, slot]], picture.label_starts(groups)
+        start, end = starts[rows, slot], starts[rows, slot + 1]
+        if picture.motion.has_modes:
+            # The next prediction takes the components for the modes of the centre's own IMM.
+            own_imm = picture.motion.predictor
+            same = np.array(
+                [
+                    bool(c and c.own_motion and c.motion.predictor is own_imm)
+                    for c in picture.channels
+                ]
+            )
+            end = np.where(same[picture.tracks.source[tracks[rows, slot]]], end, start)
+        own = based & ((base.sizes > 1) | ~due.any(1))
+        lead.put(own, base[own])
+        start[own] = width - base.means.shape[1]
+        end[own] = start[own] + base.sizes[own]
+        kept = central.by_moments()[rows]
+        keys = row_codes(np.column_stack([central.kinds(), start, end]))
+        for index in alike(keys):
+            first, last = start[index[0]], end[index[0]]
+            if last - first > 1:
+                mixture, _, angles = central.batch(index)
+                weights = np.exp(lead.log_weights[index, : last - first])
+                origin = central.labels[index, : mixture.size, first:last]
+                modes = merge_by_mode(mixture, origin, weights)
+                kept.put(index, Estimates.of(modes, picture.now, central.known[index], angles))
+        return kept
+
+
+def _capped(estimates: Estimates, size: int) -> Estimates:
+    def work(inputs: Sequence[Mixture], knowns: object) -> Mixture:
+        return merge_down(inputs[0], size)
+
+    if estimates.means.shape[1] <= size:
+        return estimates
+    return combine(work, estimates, in_step(len(estimates), 1))[0]

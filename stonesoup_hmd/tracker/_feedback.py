@@ -1,0 +1,157 @@
+"""Returning fused estimates to the local tracks, and checking that their filters use them."""
+
+from typing import Any
+
+import numpy as np
+from stonesoup.types.state import TaggedWeightedGaussianState
+
+from ..frame.base import Carried
+from ..functions.densities import select
+from ..functions.errors import FusionError
+from ..functions.linalg import Array, all_finite
+from ..functions.partial import marginal
+from ..imm.receiving import with_estimate
+from ..picture import Arrival, Estimates, Picture
+from ..picture.batches import NUMERICAL
+from ..picture.table import Memory, Table
+from ..picture.times import micros
+from ..types.angles import picked_angles
+from ..types.convert import read_packed, read_state
+from ._publishing import pairing_probabilities
+from ._store import Store
+
+#: Feedback makes a wrong pair agree with itself, so a group less sure than this gets none.
+_SURE = 0.99
+#: After this many of a track's reports in a row get no feedback, the user is told.
+_MISSES = 5
+#: How many of a track's states are searched for the one that was fed back.
+_DEPTH = 50
+
+
+class Feedback(Memory):
+    def __init__(self) -> None:
+        # ``given`` is the live track and the state put in it, and ``origin`` the share of each
+        # fused component that came from each of its own.
+        self.tracks = Table(given=None, origin=None, unanswered=0)
+
+    def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
+        self.tracks.clear(tracks)
+
+    def traced(self, store: Store, arrival: Arrival) -> Arrival:
+        """The arrival, with the feedback that its reports are found to have built on."""
+        memory, channel = self.tracks, store.sources.channels[arrival.source]
+        memory.reserve(len(store.tracks))
+        if store.sources.settings.feedback_method is None:
+            return arrival
+        fed, basis = arrival.fed.copy(), arrival.basis[np.arange(len(arrival.tracks))]
+        memory.unanswered[arrival.tracks] += 1
+        for index, row in enumerate(arrival.tracks.tolist()):
+            given, live = memory.given[row], store.tracks.live[row]
+            memory.given[row] = None
+            if given is None or live is None or store.tracks.relayed[row]:
+                continue
+            if store.tracks.reports.times[row] == basis.times[index] or _built_on(live[0], *given):
+                mixture, angles, _ = read_state(given[1])
+                local = Estimates.of(select(mixture, None), basis.times[index], angles=angles)
+                report, failures = channel.as_reports(local, store.time)
+                if not failures:
+                    basis.put([index], store.filled(report, arrival.tracks[[index]]))
+                    fed[index] = True
+            else:
+                self._warn(store, row, "its next state was not built on the one that was fed back")
+        return arrival._replace(basis=basis, fed=fed)
+
+    def give(self, store: Store, picture: Picture, groups: Array, estimates: Estimates) -> None:
+        """Return each estimate to the tracks of its group that are still at its time."""
+        self.tracks.reserve(len(store.tracks))
+        starts = picture.label_starts(groups)
+        for row, tracks in enumerate(picture.inputs[groups]):
+            labels = estimates.labels[row, : estimates.sizes[row]]
+            for slot, track in enumerate(tracks[tracks >= 0].tolist()):
+                self.tracks.origin[track] = labels[
+                    :, starts[row, slot] : starts[row, slot + 1]
+                ].copy()
+        inputs = picture.inputs[groups]
+        helpful = (inputs >= 0).sum(1) > 1
+        if store.sources.settings.strategy.remembers:
+            helpful |= (estimates.mean != picture.tracks.estimates[inputs[:, 0]].mean).any(1)
+            helpful &= store.groups.renewed[groups]
+        self.pass_on(store, picture, groups, estimates, helpful)
+
+    def pass_on(
+        self,
+        store: Store,
+        picture: Picture,
+        groups: Array,
+        estimates: Estimates,
+        helpful: Any = True,
+    ) -> None:
+        """As :meth:`give`, where ``helpful``, for estimates with the components last given."""
+        memory, inputs = self.tracks, picture.inputs[groups]
+        memory.reserve(len(store.tracks))
+        wanted = helpful & ~(pairing_probabilities(picture, groups) < _SURE)
+        memory.unanswered[inputs[~wanted][inputs[~wanted] >= 0]] = 0
+        for row, slot in np.argwhere((inputs >= 0) & wanted[:, None]).tolist():
+            track = inputs[row, slot]
+            live = store.tracks.live[track]
+            timely = store.tracks.reports.times[track] == store.now
+            if timely and live and live[0].states and live[0].states[-1] is live[1]:
+                memory.unanswered[track] = 0
+                try:
+                    self._feed(store, track, estimates, row)
+                except NUMERICAL as error:
+                    self._warn(store, track, error)
+            elif memory.unanswered[track] >= _MISSES:
+                late = "its reports are not for the centre's time when they are fused"
+                self._warn(
+                    store, track, "it has moved on before its report is fused" if timely else late
+                )
+
+    def _feed(self, store: Store, row: int, estimates: Estimates, index: int) -> None:
+        channel = store.sources.channels[store.tracks.source[row]]
+        track, state = store.tracks.live[row]
+        if channel.recorded:
+            raise FusionError("it is read from a record, so there is no filter to take it")
+        if TaggedWeightedGaussianState in type(state).__mro__:
+            raise FusionError("a PHD tracker filters from its own mixture, not from its tracks")
+        fused, known, angles = estimates.batch(np.array([index]))
+        carried = Carried(
+            marginal(fused._replace(labels=None), known), picked_angles(angles, known), known
+        )
+        local, own_angles, _ = read_state(state)
+        mixture = channel.frame.out_of_centre(
+            carried, [store.time], select(local, None), own_angles
+        )
+        if not all_finite(mixture.covars):
+            raise FusionError("its frame gave a covariance that is not finite")
+        method = store.sources.settings.feedback_method
+        track.states[-1] = state = with_estimate(
+            state, select(mixture, 0), self.tracks.origin[row], method
+        )
+        self.tracks.given[row] = track, state
+        store.fed_back(row, state, read_packed(state, "the state")[1])
+
+    @staticmethod
+    def _warn(store: Store, row: int, reason: object) -> None:
+        message = f"{store.name_of(row)} got no feedback: {reason}"
+        store.sources.ledger.warn(store.source_of(row), f"feedback {reason}"[:40], message)
+
+
+def _built_on(track: Any, fed_track: Any, given: Any) -> bool:
+    """Whether a track's states after the time of the one that was ``given`` follow from it."""
+    if given.timestamp is None:
+        return track is fed_track
+    at, successor, found = micros(given.timestamp), None, None
+    for state in track.states[: -_DEPTH - 1 : -1]:
+        if state.timestamp is not None and micros(state.timestamp) <= at:
+            found = state
+            break
+        successor = state
+    # A stock filter's prediction names its prior, which settles the matter.
+    prediction = getattr(getattr(successor, "hypothesis", None), "prediction", successor)
+    prior = getattr(prediction, "prior", None)
+    if getattr(prior, "timestamp", None) == given.timestamp:
+        found = prior
+    if found is None:
+        return track is fed_track
+    return found is given or read_packed(found, "")[1] == read_packed(given, "")[1]

@@ -1,0 +1,148 @@
+"""Pulling reports from sources, in time order and in lock step."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from itertools import islice
+from types import GeneratorType
+from typing import Any
+
+from ..functions.errors import FusionError
+from ..picture.table import Memory, Records
+from ._inbox import FIRST_LEAP, Inbox, refuse_leap
+from ._ledger import Ledger
+from ._snapshots import Report
+
+#: Checks and copies a report, given its source's name, its time and its tracks.
+Read = Callable[[Hashable, Any, Any], Report | None]
+
+
+class Relay(Memory):
+    """A centre's output, shared among all who pull from it.
+
+    Centres may form diamonds and cycles, where a plain iterator would hand each reader only
+    some of the steps, or recurse for ever.
+    """
+
+    derived = ("pull",)
+
+    def __init__(self, pull: Callable[[], None]) -> None:
+        self.pull = pull
+        self.output: Any = None
+        self.count = 0
+        #: Whether the centre is in mid-step, and so is being asked by way of a cycle.
+        self.busy = False
+        #: The count when the centre's own iterator last gave a step.
+        self.iterated = 0
+
+    def after(self, count: int) -> Any:
+        """The output that follows the one with this count, or StopIteration."""
+        if count == self.count:
+            if self.busy:
+                raise StopIteration
+            self.busy = True
+            try:
+                self.pull()
+            finally:
+                self.busy = False
+        return self.output
+
+    def give(self, output: Any) -> None:
+        self.output = output
+        self.count += 1
+
+
+def relay_of(source: Any) -> Relay | None:
+    relay = getattr(source, "relay", None)
+    return relay if isinstance(relay, Relay) else None
+
+
+class Feed(Memory):
+    def __init__(self) -> None:
+        self.source: Any = None
+        self.iterator: Iterator | None = None
+        #: How many items the source has given, and the time of the last.
+        self.count = 0
+        self.last: Any = None
+        #: Items and reports taken from the source, and not yet passed on.
+        self.unread: list[Any] = []
+        self.waiting: list[Report] = []
+
+    def stored(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        if isinstance(self.iterator, GeneratorType) and self.iterator is not self.source:
+            # A reader's generator cannot be stored, but the reader can be read up to here again.
+            state["iterator"] = None
+        return state
+
+    def fill(self, name: Hashable, read: Read, count: int) -> None:
+        """Advance the source until this many of its reports wait, or it has no more."""
+        while len(self.waiting) < count:
+            try:
+                item = self.unread.pop(0) if self.unread else self._next(name)
+            except StopIteration:
+                return
+            try:
+                self.last, tracks = item
+            except (TypeError, ValueError):
+                raise FusionError(
+                    f"source {name!r} gave a {type(item).__name__}; it must give (time, tracks)"
+                ) from None
+            if (report := read(name, self.last, tracks)) is not None:
+                self.waiting.append(report)
+
+    def _next(self, name: Hashable) -> Any:
+        if relay := relay_of(self.source):
+            item = relay.after(self.count)
+            self.count = relay.count
+            return item
+        if self.iterator is None:
+            self.iterator = iter(self.source)
+            if self.count:
+                time, _ = next(islice(self.iterator, self.count - 1, None), (None, None))
+                if str(time) != str(self.last):
+                    raise FusionError(
+                        f"source {name!r} cannot be resumed: read again from its start, its "
+                        f"report number {self.count} is for {time}, not {self.last}"
+                    )
+        item = next(self.iterator)
+        self.count += 1
+        return item
+
+
+class Feeds(Memory):
+    def __init__(self) -> None:
+        self.feeds = Records(Feed)
+
+    def earliest(
+        self, sources: Mapping[Any, Any], read: Read, inbox: Inbox, ledger: Ledger
+    ) -> list[Report]:
+        """The waiting reports that share the earliest time; none if every source has ended.
+
+        A source is advanced only once its last report has been fused and fed back.
+        """
+        feeds = {}
+        for name in sorted(sources, key=str):
+            if name not in self.feeds or self.feeds[name].source is not sources[name]:
+                self.feeds[name] = Feed()
+                self.feeds[name].source = sources[name]
+            feeds[name] = self.feeds[name]
+            feeds[name].fill(name, read, 1)
+        start = min((feed.waiting[0]["at"] for feed in feeds.values() if feed.waiting), default=0)
+        for name, feed in feeds.items():
+            while feed.waiting and not relay_of(feed.source):
+                report, stamps = feed.waiting[0], inbox.stamps.get(name)
+                last, patience = (
+                    (stamps[-1], inbox.patience(name)) if stamps else (start, FIRST_LEAP)
+                )
+                if report["at"] - last <= patience:
+                    break
+                # A stamp far ahead would hold up all that follow it, so the next one is its judge.
+                feed.fill(name, read, 2)
+                if (
+                    len(feed.waiting) < 2
+                    or report["at"] - feed.waiting[1]["at"] < (report["at"] - last) / 2
+                ):
+                    break
+                refuse_leap(feed.waiting.pop(0), feed.waiting[0], ledger)
+        heads = [feed.waiting for feed in feeds.values() if feed.waiting]
+        first = min((waiting[0]["at"] for waiting in heads), default=None)
+        return [waiting.pop(0) for waiting in heads if waiting[0]["at"] == first]

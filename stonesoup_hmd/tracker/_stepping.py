@@ -1,0 +1,168 @@
+"""One step of the centre."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ..functions.checks import check_gaussians
+from ..functions.densities import select
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..picture import Estimates, Picture
+from ..picture.table import Memory
+from ..picture.times import NEVER
+from ..types.convert import detached, read_state
+from ._feedback import Feedback
+from ._ledger import Ledger
+from ._publishing import Publisher, labels
+from ._settings import Settings
+from ._snapshots import Reader, Report
+from ._sources import Sources
+from ._store import Store
+from ._taking import in_use, take
+
+
+class Stepper(Memory):
+    """Asks each component in turn for its decision, and has the store carry it out."""
+
+    derived = ("settings",)
+
+    def __init__(self) -> None:
+        self.store, self.publisher, self.feedback = Store(), Publisher(), Feedback()
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+        self.store.sources.configure(settings)
+        self.store.listeners = [*settings.components.values(), self.publisher, self.feedback]
+
+    @property
+    def sources(self) -> Sources:
+        return self.store.sources
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.store.sources.ledger
+
+    def step(self, time: datetime.datetime, reports: Sequence[Report]) -> bool:
+        """Take in some reports, renew the fused tracks, and say whether anything changed."""
+        store, settings = self.store, self.settings
+        self.adopt_feedback()
+        store.advance(time, restart=any(report["restarts"] for report in reports))
+        for name, own in _by_source(reports).items():
+            arrival = self.feedback.traced(store, take(store, name, own))
+            store.predict()
+            picture = store.picture(in_use(store, arrival))
+            for component in settings.components.values():
+                component.observe(picture)
+            if len(picture.arrival.tracks):
+                store.regroup(settings.associator.associate(picture))
+        if not reports:
+            store.predict()
+        changed = bool(store.groups.touched.any())
+        picture = self._manage()
+        groups, estimates = self._estimate(picture)
+        if len(groups):
+            self._label(picture, groups)
+            self.publisher.publish(store, picture, groups, estimates)
+            if settings.feedback_method is not None:
+                self.feedback.give(store, picture, groups, estimates)
+        store.finish_step()
+        if deleted := settings.manager.delete(self.publisher.shown):
+            store.delete(self.publisher.groups_of(deleted))
+        self._check_steps()
+        return changed
+
+    def _manage(self) -> Picture:
+        store, manager = self.store, self.settings.manager
+        unheld = store.hold(manager.coast_time)
+        if len(unheld):
+            store.end_groups(unheld[np.asarray(manager.end(store.picture(), unheld), bool)])
+        picture = store.picture()
+        tentative = ((store.groups.serial > 0) & ~store.groups.confirmed).nonzero()[0]
+        if len(tentative):
+            store.confirm(tentative[np.asarray(manager.confirm(picture, tentative), bool)])
+        return picture
+
+    def _estimate(self, picture: Picture) -> tuple[Array, Estimates]:
+        """Renew each group that has changed, and give the confirmed ones with their estimates."""
+        store = self.store
+        groups = (store.groups.touched & (store.groups.serial > 0)).nonzero()[0]
+        occupied = picture.members[groups, 0] >= 0
+        if len(groups) and occupied.all():
+            estimates = self._by_strategy(picture, groups)
+        else:
+            estimates = store.groups.estimates[groups].cut(picture.motion.ndim)
+            if occupied.any():
+                estimates.put(occupied, self._by_strategy(picture, groups[occupied]))
+            estimates.put(~occupied, picture.predicted(estimates[~occupied])[0])
+        store.keep_estimates(groups, estimates)
+        shown = store.groups.confirmed[groups]
+        return (groups, estimates) if shown.all() else (groups[shown], estimates[shown])
+
+    def _by_strategy(self, picture: Picture, groups: Array) -> Estimates:
+        strategy = self.settings.strategy
+        estimates, name = strategy.estimate(picture, groups), type(strategy).__name__
+        shape = len(groups), picture.motion.ndim
+        if not isinstance(estimates, Estimates) or estimates.known.shape != shape:
+            raise FusionError(
+                f"{name} must give Estimates with {shape[0]} rows of {shape[1]} coordinates"
+            )
+        if not strategy.estimate.__module__.startswith("stonesoup_hmd."):
+            check_gaussians(*estimates.gaussian, lambda _: f"an estimate from {name}")
+            estimates = estimates[np.arange(len(groups))]
+            estimates.times[:] = picture.now
+        return estimates
+
+    def _label(self, picture: Picture, groups: Array) -> None:
+        groups = groups[self.store.groups.relabelled[groups]]
+        if len(groups):
+            self.store.keep_metadata(groups, labels(picture, groups, self.settings.metadata_fuser))
+
+    def adopt_feedback(self) -> None:
+        """Take up what a centre above has fed back to our tracks, and pass it down."""
+        store = self.store
+        for group, state in self.publisher.replaced(store.time):
+            groups, picture = np.array([group]), store.picture()
+            last = store.groups.estimates[groups]
+            mixture = select(detached(read_state(state).mixture), None)
+            estimates = Estimates.of(mixture, store.now, last.known, last.angles[0])
+            if self.settings.feedback_method is not None:
+                self.feedback.pass_on(store, picture, groups, estimates)
+            store.keep_estimates(groups, estimates)
+            self.settings.strategy.adopt(picture, groups, store.groups.estimates[groups])
+
+    def reader(self, name: Hashable) -> Reader:
+        rows, tracks = self.sources[name].rows, self.store.tracks
+
+        def since(track_id: Hashable) -> int:
+            return tracks.reports.times[rows[track_id]] if track_id in rows else NEVER
+
+        incremental, live = self.sources.channel(name).incremental, self.settings.feedback_method
+        return Reader(name, incremental, live is not None, since, self.ledger)
+
+    def check_names(self, final: bool) -> None:
+        if self.settings.named:
+            heard = dict.fromkeys([*self.sources.records, *self.settings.pulled()])
+            self.ledger.check_names(self.settings.named, heard, final)
+
+    def _check_steps(self) -> None:
+        steps = self.store.steps
+        if len(steps) > 2 and any(c and c.motion.is_stepwise for c in self.sources.channels):
+            last, before = steps[-1] - steps[-2], steps[-2] - steps[-3]
+            if abs(last - before) > 0.1 * before:
+                self.ledger.warn(
+                    None,
+                    "uneven steps",
+                    "a time-invariant transition model is applied once for each of the centre's "
+                    "steps, but these are uneven; use a model that takes the interval, such as "
+                    "ConstantVelocity, or set output_interval to the model's own",
+                )
+
+
+def _by_source(reports: Sequence[Report]) -> dict[Hashable, list[Report]]:
+    found = defaultdict(list)
+    for report in reports:
+        found[report["source"]].append(report)
+    return found

@@ -1,0 +1,364 @@
+"""The centre's tables of local tracks and of groups. Nothing else writes to them."""
+
+import datetime
+from collections import deque
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from ..associator import Grouping
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..picture import Arrival, Estimates, Picture
+from ..picture.estimates import alike
+from ..picture.table import Memory, Table, objects
+from ..picture.times import NEVER, SECOND, micros, span
+from ..picture.view import GROUP_COLUMNS, TRACK_COLUMNS
+from ..types.convert import packed_digest
+from ._ledger import track_name
+from ._life import GAPS, lives, usual_life
+from ._snapshots import Snapshots
+from ._sources import Source, Sources
+
+#: A track that is no longer reported is forgotten after this many lives, and in an incremental
+#: source no sooner than this, since one that falls quiet may come back at a far slower rate.
+_REMEMBERED, _LEAST_REMEMBERED = 20, 600 * SECOND
+#: The most sources that are remembered once they have no track in use.
+_IDLE_SOURCES = 64
+
+
+class Store(Memory):
+    derived = ("listeners",)
+
+    def __init__(self) -> None:
+        self.time: Any = None
+        self.now = NEVER
+        self.steps: deque[int] = deque(maxlen=1000)
+        self.sources = Sources()
+        self.tracks = Table(
+            **TRACK_COLUMNS,
+            # How long it is used after a detection, and the newest intervals between those.
+            life=0,
+            gaps=np.zeros(GAPS, np.int64),
+            # Its report as it came, and digests of others at that time, to know a repeat by.
+            content=None,
+            seen=None,
+            # Its live track and state, if the centre gives feedback.
+            live=None,
+            # It is not used again until it has a detection later than this.
+            barred=NEVER,
+            # Whether it has come back after ageing out, and so may have its old fused id again.
+            returned=False,
+        )
+        # Since the last step, a group is ``touched`` by any change and ``relabelled`` by one to
+        # its metadata. It is ``renewed`` if more than time has changed since the last time.
+        self.groups = Table(
+            **GROUP_COLUMNS, detected=NEVER, touched=False, relabelled=False, renewed=False
+        )
+        #: Numbers groups as they start, and tracks as they join one.
+        self.serial = 0
+        #: Each is told of the rows that are about to be cleared.
+        self.listeners: list[Any] = []
+
+    def picture(self, arrival: Arrival | None = None) -> Picture:
+        settings = self.sources.settings
+        parts = settings.fuser, settings.motion, settings.filling, self.sources.channels
+        return Picture(self.time, *parts, self.tracks, self.groups, self._not_fused, arrival)
+
+    def _not_fused(self, rows: Array, error: Exception) -> None:
+        names = " and ".join(map(self.name_of, rows))
+        message = f"{names} could not be fused ({error}). One estimate is used alone."
+        self.sources.ledger.warn(self.source_of(rows[0]), "fusion", message)
+
+    def source_of(self, row: int) -> Hashable:
+        return self.sources.channels[self.tracks.source[row]].name
+
+    def name_of(self, row: int) -> str:
+        return track_name(self.source_of(row), self.tracks.id[row])
+
+    def advance(self, time: datetime.datetime, restart: bool) -> None:
+        """Move on to this time if it is later, or start again from it with no tracks."""
+        if restart:
+            self.end_tracks((self.tracks.source >= 0).nonzero()[0])
+            self.end_groups(self.groups.serial.nonzero()[0])
+            self.now = NEVER
+            self.steps.clear()
+            for source in self.sources.records.values():
+                source.time = NEVER
+        if micros(time) > self.now:
+            self.time, self.now = time, micros(time)
+            self.steps.append(self.now)
+            self.groups.touched[:], self.groups.renewed[:] = True, False
+
+    def add_tracks(self, source: Source, ids: list[Hashable]) -> Array:
+        rows = _free_rows(self.tracks, self.tracks.source < 0, len(ids))
+        self.tracks.source[rows], self.tracks.id[rows] = source.number, objects(ids)
+        self.tracks.starts[rows] = self.sources.channels[source.number].starts_tracks
+        source.rows.update(zip(ids, rows.tolist()))
+        return rows
+
+    def write(
+        self, rows: Array, reports: Estimates, snapshots: Snapshots, places: Array
+    ) -> tuple[Array, Array]:
+        """Give tracks newer reports. Returns which have a new detection, and the intervals."""
+        tracks, groups = self.tracks, self.tracks.group[rows]
+        same_time = reports.times == tracks.reports.times[rows]
+        detected, before = np.array(snapshots.detected)[places], tracks.detected[rows]
+        news = (detected > before) | (same_time & (detected == reports.times))
+        gaps = np.where((detected > before) & (before != NEVER), detected - before, 0)
+        timed = rows[gaps > 0]
+        tracks.gaps[timed] = np.column_stack([gaps[gaps > 0], tracks.gaps[timed, :-1]])
+        tracks.detected[rows] = np.maximum(detected, before)
+        tracks.detections[rows] += news
+        tracks.seen[rows[~same_time]] = None
+        for row in rows[same_time]:
+            self.saw(row, tracks.content[row])
+        tracks.content[rows] = objects([snapshots.packed[place][1] for place in places.tolist()])
+        tracks.live[rows] = objects(snapshots.live)[places]
+        tracks.relayed[rows] = np.not_equal(objects(snapshots.unreported)[places], None)  # type: ignore[call-overload]
+        tracks.reports.put(rows, self.filled(reports, rows))
+        tracks.estimates.times[rows] = NEVER
+        metadata, used = objects(snapshots.metadata)[places], groups >= 0
+        labelled = metadata.astype(bool) | tracks.metadata[rows].astype(bool)
+        tracks.metadata[rows] = metadata
+        self.groups.touched[groups[used]] = self.groups.renewed[groups[used & news]] = True
+        self.groups.relabelled[groups[used & labelled]] = True
+        ruled_out = np.array(snapshots.ruled_out, bool)[places]
+        tracks.barred[rows[ruled_out]] = tracks.detected[rows[ruled_out]]
+        self._release(rows[ruled_out], may_return=True)
+        return news, gaps[gaps > 0]
+
+    def filled(self, reports: Estimates, rows: Array) -> Estimates:
+        """What a source does not report is taken from its group's last estimate."""
+        if reports.known.all() or self.sources.channels[self.tracks.source[rows[0]]].native:
+            return reports
+        groups = self.tracks.group[rows]
+        index = (groups >= 0).nonzero()[0]
+        index = index[self.groups.estimates.times[groups[index]] != NEVER]
+        if len(index):
+            reports.put(
+                index, reports[index].filled(*self.groups.estimates[groups[index]].gaussian)
+            )
+        return reports
+
+    def saw(self, row: int, content: bytes | None) -> None:
+        if content is not None:
+            self.tracks.seen[row] = (*(self.tracks.seen[row] or ()), packed_digest(content))
+
+    def fed_back(self, row: int, state: Any, content: bytes) -> None:
+        self.tracks.live[row] = self.tracks.live[row][0], state
+        self.saw(row, content)
+
+    def rewind(self, source: Source, at: int) -> None:
+        """Disown a source's reports from after this time, so that its next ones are in order."""
+        tracks = self.tracks
+        rows = ((tracks.source == source.number) & (tracks.reports.times >= at)).nonzero()[0]
+        tracks.reports.times[rows] = tracks.detected[rows] = tracks.barred[rows] = NEVER
+        groups = tracks.group[rows]
+        self.groups.restarts[groups[groups >= 0]] += 1
+        source.time = NEVER
+
+    def admit(self, source: Source, rows: Array) -> None:
+        """Renew the lives of a source's tracks, and put to use such of these rows as are fit."""
+        tracks, channel = self.tracks, self.sources.channels[source.number]
+        source.life = usual_life(source) if channel.max_age is None else channel.max_age
+        slowest = 0 if source.intervals else max(s.life for s in self.sources.records.values())
+        own = (tracks.source == source.number).nonzero()[0]
+        tracks.life[own] = lives(source, channel, tracks.gaps[own], slowest)
+        source.longest_life = int(tracks.life[own].max(initial=source.life))
+        rows = rows[(tracks.group[rows] < 0) & (tracks.detected[rows] > tracks.barred[rows])]
+        rows = rows[self.now - tracks.detected[rows] <= tracks.life[rows]]
+        self._join(rows, self._new_groups(len(rows)))
+
+    def predict(self) -> None:
+        """Set aside the tracks that are too old, and bring the rest to the centre's time."""
+        tracks = self.tracks
+        old = ((tracks.source >= 0) & (self.now - tracks.detected > tracks.life)).nonzero()[0]
+        if len(old):
+            self._release(old, may_return=True)
+            self._forget_old(old)
+        behind = ((tracks.group >= 0) & (tracks.estimates.times != self.now)).nonzero()[0]
+        for index in alike(tracks.source[behind]):
+            rows = behind[index]
+            channel = self.sources.channels[tracks.source[rows[0]]]
+            estimates, failures = channel.project(tracks.reports[rows], self.time)
+            tracks.estimates.put(rows, estimates)
+            for place, error in failures.items():
+                message = f"{self.name_of(rows[place])} cannot be predicted ({error})"
+                self.sources.ledger.leave_out(channel.name, "prediction", message)
+                self._release(rows[[place]], may_return=True)
+
+    def _forget_old(self, rows: Array) -> None:
+        """A row outlasts its use, to show how long its track coasts or goes between scans."""
+        tracks = self.tracks
+        ages = self.now - np.maximum(tracks.detected[rows], tracks.reports.times[rows])
+        for index in alike(tracks.source[rows]):
+            channel = self.sources.channels[tracks.source[rows[index[0]]]]
+            source = self.sources[channel.name]
+            limit = _REMEMBERED * tracks.life[rows[index]]
+            if channel.incremental:
+                limit = np.maximum(limit, _LEAST_REMEMBERED)
+            if channel.incremental or self.now - source.time > source.life:
+                self.end_tracks(rows[index][ages[index] > limit])
+
+    def retire_sources(self) -> list[Hashable]:
+        """Forget the sources that have been idle longest, if there are too many, and name them."""
+        records = self.sources.records
+        if len(records) <= _IDLE_SOURCES:
+            return []
+        busy = set(np.unique(self.tracks.source[self.tracks.group >= 0]).tolist())
+        idle = [name for name, source in records.items() if source.number not in busy]
+        names = sorted(idle, key=lambda name: records[name].time)[:-_IDLE_SOURCES]
+        for name in names:
+            self.end_tracks(np.array(list(records[name].rows.values()), int))
+            self.sources.remove(name)
+        return names
+
+    def regroup(self, grouping: Grouping) -> None:
+        """Carry out an associator's decision."""
+        tracks, groups = self.tracks, self.groups
+        rows, targets = self._checked(grouping)
+        if len(rows):
+            left = tracks.group[rows]
+            new = targets < 0
+            labels, index = np.unique(-targets[new], return_inverse=True)
+            targets[new] = self._new_groups(len(labels))[index]
+            tracks.returned[rows[new]] = False
+            self._mark(left)
+            self._join(rows, targets)
+            sizes = np.bincount(tracks.group[tracks.group >= 0], minlength=len(groups))
+            self.end_groups(np.unique(left[sizes[left] == 0]))
+        restart = np.asarray(grouping.restart, int)
+        restart = restart[groups.serial[restart] > 0]
+        groups.restarts[restart] += 1
+        groups.touched[restart] = True
+        for column, given in [
+            (tracks.idle, grouping.idle),
+            (tracks.certainty, grouping.certainty),
+        ]:
+            if given is not None:
+                groups.touched[tracks.group[(column != given) & (tracks.group >= 0)]] = True
+                column[:] = given
+
+    def _checked(self, grouping: Grouping) -> tuple[Array, Array]:
+        if not isinstance(grouping, Grouping):
+            raise FusionError(
+                f"the associator gave a {type(grouping).__name__}; it must give a Grouping"
+            )
+        rows, targets = np.array(grouping.tracks, int), np.array(grouping.groups, int)
+        if not len(rows):
+            return rows, targets
+        used = self.tracks.group >= 0
+        living = self.groups.serial.nonzero()[0]
+        if not (
+            np.isin(rows, used.nonzero()[0]).all() and np.isin(targets[targets >= 0], living).all()
+        ):
+            raise FusionError("the associator named a track or a group that is not in the picture")
+        after = self.tracks.group.copy()
+        after[rows] = targets
+        keys = after[used] * len(self.sources.channels) + self.tracks.source[used]
+        order = np.argsort(keys)
+        twice = (np.diff(keys[order]) == 0).nonzero()[0]
+        if len(twice):
+            names = " and ".join(map(self.name_of, used.nonzero()[0][order[twice[0] :][:2]]))
+            raise FusionError(
+                f"the associator put {names} together; a group takes one track from each source"
+            )
+        moving = targets != self.tracks.group[rows]
+        return rows[moving], targets[moving]
+
+    def hold(self, coast_time: datetime.timedelta) -> Array:
+        """Note which groups a track keeps alive, and give the fused tracks that lack one."""
+        tracks, groups = self.tracks, self.groups
+        rows = (tracks.group >= 0).nonzero()[0]
+        occupied = np.bincount(tracks.group[rows], minlength=len(groups)) > 0
+        groups.detected[occupied] = NEVER
+        np.maximum.at(groups.detected, tracks.group[rows], tracks.detected[rows])
+        rows, unheld = rows[tracks.starts[rows]], groups.confirmed.copy()
+        groups.held[tracks.group[rows]], unheld[tracks.group[rows]] = self.now, False
+        groups.expires[:] = groups.held
+        np.maximum.at(
+            groups.expires, tracks.group[rows], tracks.detected[rows] + tracks.life[rows]
+        )
+        groups.expires += span(coast_time)
+        self.end_groups(((groups.serial > 0) & ~occupied & ~groups.confirmed).nonzero()[0])
+        return unheld.nonzero()[0]
+
+    def confirm(self, groups: Array) -> None:
+        self.groups.confirmed[groups] = self.groups.touched[groups] = True
+        self.groups.renewed[groups] = self.groups.relabelled[groups] = True
+
+    def keep_estimates(self, groups: Array, estimates: Estimates) -> None:
+        self.groups.estimates.put(groups, estimates.cut().filled(*self.sources.settings.filling))
+
+    def keep_metadata(self, groups: Array, metadata: list[dict]) -> None:
+        self.groups.metadata[groups], self.groups.relabelled[groups] = objects(metadata), False
+
+    def finish_step(self) -> None:
+        self.groups.touched[:] = False
+        rows = self.tracks.returned & (self.tracks.group >= 0)
+        self.tracks.returned[rows] = ~self.groups.confirmed[self.tracks.group[rows]]
+
+    def delete(self, groups: Array) -> None:
+        """End fused tracks, and set their local tracks aside until they have a new detection."""
+        rows = np.isin(self.tracks.group, groups).nonzero()[0]
+        self.tracks.barred[rows] = self.tracks.detected[rows]
+        self._release(rows, may_return=False)
+        self.end_groups(groups)
+
+    def end_groups(self, groups: Array) -> None:
+        """Any track that one of them still holds starts a tentative group of its own."""
+        if len(groups):
+            self._tell(np.zeros(0, int), groups)
+            self.groups.clear(groups)
+            rows = (self.tracks.group >= 0).nonzero()[0]
+            rows = rows[self.groups.serial[self.tracks.group[rows]] == 0]
+            self._join(rows, self._new_groups(len(rows)))
+
+    def end_tracks(self, rows: Array) -> None:
+        if len(rows):
+            self._release(rows, may_return=False)
+            self._tell(rows, np.zeros(0, int))
+            for row in rows.tolist():
+                del self.sources[self.source_of(row)].rows[self.tracks.id[row]]
+            self.tracks.clear(rows)
+
+    def _tell(self, tracks: Array, groups: Array) -> None:
+        picture = self.picture()
+        for listener in self.listeners:
+            listener.forget(picture, tracks, groups)
+
+    def _release(self, rows: Array, may_return: bool) -> None:
+        rows = rows[self.tracks.group[rows] >= 0]
+        if len(rows):
+            self._mark(self.tracks.group[rows])
+            self.tracks.group[rows], self.tracks.returned[rows] = -1, may_return
+            self.tracks.idle[rows] = False
+
+    def _new_groups(self, count: int) -> Array:
+        groups = _free_rows(self.groups, self.groups.serial == 0, count)
+        self.groups.serial[groups] = self._serials(count)
+        return groups
+
+    def _join(self, rows: Array, groups: Array) -> None:
+        if len(rows):
+            self.tracks.group[rows], self.tracks.joined[rows] = groups, self._serials(len(rows))
+            self._mark(groups)
+
+    def _mark(self, groups: Array) -> None:
+        self.groups.touched[groups] = self.groups.renewed[groups] = True
+        self.groups.relabelled[groups] = True
+
+    def _serials(self, count: int) -> Array:
+        self.serial += count
+        return np.arange(self.serial - count, self.serial) + 1
+
+
+def _free_rows(table: Table, free: Array, count: int) -> Array:
+    """The first blank rows of a table, which grows by at least a quarter if it has too few."""
+    rows, length = free.nonzero()[0][:count], len(table)
+    if len(rows) < count:
+        table.reserve(length + max(count - len(rows), length // 4))
+        rows = np.append(rows, np.arange(length, length + count - len(rows)))
+    return rows

@@ -1,0 +1,42 @@
+"""Passing the local tracks' metadata on to the fused track."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from stonesoup.base import Base, Property
+
+from ..migration import FillsNewProperties
+
+
+class MetadataFuser(FillsNewProperties, Base):
+    """Makes a fused track's metadata from that of its local tracks.
+
+    Every key of every local track is passed on, and leaves when that track does. Where two
+    disagree, the source named first in :attr:`priority` wins, or else the track that has been in
+    the fused track longest, so that a name does not flicker. A value of None never replaces
+    another. Override :meth:`fuse` to settle disagreement in another way.
+    """
+
+    priority: Sequence[Hashable] = Property(
+        default=(), doc="Source names, the most trusted first. Other sources come after these."
+    )
+
+    def fuse(self, metadatas: Mapping[Hashable, Mapping[Any, Any]]) -> dict[Any, Any]:
+        """Merge the metadata of one fused track's local tracks.
+
+        Parameters
+        ----------
+        metadatas : dict
+            Each local track's metadata by source name, in the order in which they joined.
+
+        Returns
+        -------
+        dict
+            The fused metadata. The centre adds its own keys, such as ``'sources'``.
+        """
+        fused: dict[Any, Any] = {}
+        for name in [*self.priority, *metadatas]:
+            for key, value in metadatas.get(name, {}).items():
+                if fused.get(key) is None:
+                    fused[key] = value
+        return fused
