@@ -2,6 +2,7 @@
 
 from . import functions, migration  # noqa: F401 (it lets old module paths import)
 from .associator import FusionAssociator, GateAssociator, Grouping, LikelihoodAssociator
+from .bias import Bias, BiasEstimator, BiasValue
 from .feeder import TrackDetectionFeeder
 from .frame import GeodeticFrame, PlatformFrame, PolarFrame, SiteFrame, SourceFrame
 from .functions import FusionError, FusionWarning
@@ -48,6 +49,9 @@ from .writer import TrackFileWriter
 __all__ = [
     "ArithmeticMeanFuser",
     "Arrival",
+    "Bias",
+    "BiasEstimator",
+    "BiasValue",
     "CentreComponent",
     "ChernoffFuser",
     "CovarianceUnionFuser",

@@ -12,6 +12,7 @@ from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..functions.partial import embedded
 from .batches import Failures, in_batches
+from .correction import Correction
 from .estimates import Estimates, alike
 from .motion import Motion
 from .times import stamp
@@ -40,6 +41,8 @@ class Channel:
     recorded: bool = False
     #: In microseconds.
     max_age: int | None = None
+    #: What puts its bias right, if one has been found.
+    correction: Correction | None = None
 
     def as_reports(self, local: Estimates, time: datetime) -> tuple[Estimates, Failures]:
         """Reports from tracks on the source's own state."""
@@ -52,10 +55,14 @@ class Channel:
     def project(self, reports: Estimates, time: datetime) -> tuple[Estimates, Failures]:
         """Reports as estimates on the central state at ``time``."""
         reports = reports.cut(self.motion.ndim)
+        if self.correction is not None:
+            reports = self.correction.inflated(reports)
         estimates, failures = self.motion.predict(reports, time, self.own_motion)
         if self.native:
             estimates, more = self._carried(estimates, time)
             failures |= more
+        if self.correction is not None:
+            estimates = self.correction.applied(estimates)
         if self.extra_covar is not None:
             estimates = replace(estimates, covars=estimates.covars + self.extra_covar)
         return estimates, failures

@@ -114,6 +114,8 @@ class Feedback(Memory):
             raise FusionError("it is read from a record, so there is no filter to take it")
         if TaggedWeightedGaussianState in type(state).__mro__:
             raise FusionError("a PHD tracker filters from its own mixture, not from its tracks")
+        if channel.correction is not None:
+            estimates, index = channel.correction.undone(estimates[np.array([index])]), 0
         fused, known, angles = estimates.batch(np.array([index]))
         carried = Carried(
             marginal(fused._replace(labels=None), known), picked_angles(angles, known), known

@@ -12,6 +12,8 @@ from stonesoup.feeder.track import ReplayTrackFeeder
 from stonesoup.reader.base import Reader, TrackReader
 
 from ..associator import FusionAssociator, GateAssociator, LikelihoodAssociator
+from ..bias import BiasEstimator
+from ..bias.watch import BiasWatch
 from ..frame import GeodeticFrame, SourceFrame
 from ..functions.checks import as_floats, check_choice, check_count, check_gaussians
 from ..functions.densities import Gaussian
@@ -34,6 +36,7 @@ _ROLES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "associator": (FusionAssociator, ("gate_probability", "correlation")),
     "strategy": (FusionStrategy, ("independent_starts",)),
     "manager": (TrackManager, ("confirmation", "coast_time")),
+    "bias_estimator": (BiasEstimator, ()),
 }
 #: A component's memory is of one centre's rows, so no two centres may share one.
 _IN_USE: WeakSet = WeakSet()
@@ -47,7 +50,7 @@ class Settings:
         _check_types(centre)
         self.filling, self.unknown = _unreported(centre, self.motion.ndim)
         self.components = {role: _component(centre, role, kept.get(role)) for role in _ROLES}
-        self.associator, self.strategy, self.manager = self.components.values()
+        self.associator, self.strategy, self.manager, self.bias = self.components.values()
         self.metadata_fuser = centre.metadata_fuser or MetadataFuser()
         self.fuser, self.max_history = centre.fuser, centre.max_history
         self.feedback_method = centre.feedback_method if centre.feedback else None
@@ -63,6 +66,10 @@ class Settings:
             for name in self._given[own] or ()
             if name not in pulled
         }
+        if isinstance(self.bias, BiasEstimator):
+            self.bias.check_state(int(self.motion.positions.sum()))
+            if self.bias.reference is not None and self.bias.reference not in pulled:
+                self.named.setdefault(self.bias.reference, "the bias estimator's reference")
         #: Whether a property of the centre has been replaced since these were made.
         self.outdated = False
         _IN_USE.update(self.components.values())
@@ -133,6 +140,7 @@ class Settings:
             starts_tracks=bool(source.starts_tracks),
             recorded=_is_recorded(source.tracks),
             max_age=None if max_age is None else span(max_age),
+            correction=self.bias.correction(name),
         )
 
 
@@ -145,6 +153,7 @@ def _check_types(centre: Any) -> None:
         ("associator", FusionAssociator | None, "an associator, such as LikelihoodAssociator()"),
         ("manager", TrackManager | None, "a TrackManager"),
         ("metadata_fuser", MetadataFuser | None, "a MetadataFuser"),
+        ("bias_estimator", BiasEstimator | None, "a BiasEstimator"),
     ]:
         value = getattr(centre, name)
         if not isinstance(value, kind) or isinstance(value, str):
@@ -168,7 +177,8 @@ def _component(centre: Any, role: str, kept: Any) -> Any:
     short = {name: getattr(centre, name) for name in names}
     if not isinstance(given, base):
         gated = LikelihoodAssociator if not _same(centre.gate_probability, 1) else GateAssociator
-        cls = STRATEGIES[given] if role == "strategy" else gated if role == "associator" else base
+        defaults = {"associator": gated, "bias_estimator": BiasWatch}
+        cls = STRATEGIES[given] if role == "strategy" else defaults.get(role, base)
         values = {name: value for name, value in short.items() if name in cls.properties}
         component = kept if type(kept) is cls else cls(**values)
     else:

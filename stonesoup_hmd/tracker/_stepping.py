@@ -12,7 +12,7 @@ from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Estimates, Picture
 from ..picture.table import Memory
-from ..picture.times import NEVER
+from ..picture.times import NEVER, micros
 from ..types.convert import detached, read_state
 from ._feedback import Feedback
 from ._ledger import Ledger
@@ -49,6 +49,7 @@ class Stepper(Memory):
         """Take in some reports, renew the fused tracks, and say whether anything changed."""
         store, settings = self.store, self.settings
         self.adopt_feedback()
+        self._correct_biases(time)
         store.advance(time, restart=any(report["restarts"] for report in reports))
         for name, own in _by_source(reports).items():
             arrival = self.feedback.traced(store, take(store, name, own))
@@ -65,7 +66,8 @@ class Stepper(Memory):
         groups, estimates = self._estimate(picture)
         if len(groups):
             self._label(picture, groups)
-            self.publisher.publish(store, picture, groups, estimates)
+            widened = settings.bias.widened(picture, groups, estimates)
+            self.publisher.publish(store, picture, groups, widened)
             if settings.feedback_method is not None:
                 self.feedback.give(store, picture, groups, estimates)
         store.finish_step()
@@ -73,6 +75,16 @@ class Stepper(Memory):
             store.delete(self.publisher.groups_of(deleted))
         self._check_steps()
         return changed
+
+    def _correct_biases(self, time: datetime.datetime) -> None:
+        """Corrections change only as time moves on, when every track is predicted anew."""
+        store = self.store
+        if NEVER < store.now < micros(time):
+            revision = self.settings.bias.revise(store.picture())
+            if revision is not None:
+                store.correct(revision.moved)
+                for warning in revision.warnings:
+                    self.ledger.warn(*warning)
 
     def _manage(self) -> Picture:
         store, manager = self.store, self.settings.manager

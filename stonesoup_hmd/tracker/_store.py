@@ -2,7 +2,8 @@
 
 import datetime
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,17 @@ class Store(Memory):
             self.time, self.now = time, micros(time)
             self.steps.append(self.now)
             self.groups.touched[:], self.groups.renewed[:] = True, False
+
+    def correct(self, moved: Collection[Hashable]) -> None:
+        """Take up new corrections, and restart the groups of the sources that they move far."""
+        channels, tracks = self.sources.channels, self.tracks
+        for number, channel in enumerate(channels):
+            if channel is not None:
+                correction = self.sources.settings.bias.correction(channel.name)
+                channels[number] = replace(channel, correction=correction)
+                if channel.name in moved:
+                    groups = tracks.group[tracks.source == number]
+                    self.groups.restarts[groups[groups >= 0]] += 1
 
     def add_tracks(self, source: Source, ids: list[Hashable]) -> Array:
         rows = _free_rows(self.tracks, self.tracks.source < 0, len(ids))

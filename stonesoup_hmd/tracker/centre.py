@@ -11,6 +11,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
 from ..associator import FusionAssociator
+from ..bias import Bias, BiasEstimator
 from ..frame import SourceFrame
 from ..functions.errors import FusionError
 from ..fuser import Fuser, HarmonicMeanFuser
@@ -126,6 +127,11 @@ class FusionCentre(FillsNewProperties, Tracker):
         "counted from the first report. Set it for streams of messages. By default every report "
         "gets a step.",
     )
+    bias_estimator: BiasEstimator = Property(
+        default=None,
+        doc="Estimates and corrects each source's bias. By default nothing is corrected, and the "
+        "centre only warns of a source that is plainly biased or overconfident.",
+    )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -165,6 +171,12 @@ class FusionCentre(FillsNewProperties, Tracker):
             name: ledger.of(name) | {"waiting": waiting[name]}
             for name in [*ledger.counts, *waiting]
         }
+
+    @property
+    def biases(self) -> dict[Hashable, Bias]:
+        """Each source's estimated :class:`Bias`, by name. It is empty with no estimator."""
+        self._refresh()
+        return {} if self.bias_estimator is None else self.bias_estimator.biases
 
     def receive(
         self,

@@ -1,0 +1,116 @@
+"""What the tracks have said of the biases so far, and the posterior that follows.
+
+Each source has its parameters, and then the rate at which each of them drifts.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..functions.linalg import Array
+from ..functions.registration import sparse_average, without
+from ..picture.table import Memory
+
+#: The evidence is kept over each of these numbers of independent samples of every track. The
+#: longest gives the estimate, and the others show when that has stopped being true.
+_MEMORIES = np.array([1.0, 6.0, 100.0])
+#: The chance that a steady bias is taken to have jumped, at one look.
+_FALSE_JUMP = 1e-4
+#: The prior log odds of each kind of fault: in place, in time, and a drift of either.
+_LOG_ODDS = np.log([1 / 9, 1 / 9, 1 / 50])
+
+
+class Evidence(Memory):
+    def __init__(self) -> None:
+        self.names: list[Hashable] = []
+        #: For each memory, the information matrix and vector.
+        self.matrices = np.zeros((len(_MEMORIES), 0, 0))
+        self.vectors = np.zeros((len(_MEMORIES), 0))
+        #: The posterior, and each source's chance of each kind of fault.
+        self.mean, self.covar, self.chances = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 3))
+        self.faults: list[tuple[Hashable, int]] = []
+
+    def arrange(self, names: list[Hashable], size: int) -> None:
+        """Hold just these sources, in this order."""
+        if names == self.names:
+            return
+        old = np.array(
+            [self.names.index(n) if n in self.names else len(self.names) for n in names]
+        )
+        index = (2 * size * old[:, None] + np.arange(2 * size)).ravel().astype(int)
+        more = 0, 2 * size
+        self.matrices = np.pad(self.matrices, [(0, 0), more, more])[:, index][:, :, index]
+        self.vectors = np.pad(self.vectors, [(0, 0), more])[:, index]
+        self.mean, self.covar = np.pad(self.mean, more)[index], np.pad(self.covar, more)
+        self.covar = self.covar[index][:, index]
+        self.chances = np.pad(self.chances, [(0, 1), (0, 0)])[old.astype(int)]
+        self.names = names
+
+    def places(self, rates: bool = False) -> Array:
+        """Where each source's parameters are, or their rates, shape (N, p)."""
+        return np.arange(len(self.mean)).reshape(len(self.names), 2, -1)[:, int(rates)]
+
+    def advance(self, seconds: float, samples: float) -> None:
+        """Let the biases drift, and the evidence fade as that many new samples come."""
+        values, rates = self.places().ravel(), self.places(rates=True).ravel()
+        self.matrices[:, rates] -= seconds * self.matrices[:, values]
+        self.matrices[:, :, rates] -= seconds * self.matrices[:, :, values]
+        self.vectors[:, rates] -= seconds * self.vectors[:, values]
+        fading = np.exp(-samples / _MEMORIES)
+        self.matrices *= fading[:, None, None]
+        self.vectors *= fading[:, None]
+
+    def add(self, matrix: Array, vector: Array) -> None:
+        values = self.places().ravel()
+        self.matrices[:, values[:, None], values] += matrix
+        self.vectors[:, values] += vector
+
+    def forget(self, source: int, prior: Array, keep: int | None = None) -> None:
+        """Drop what is known of one source, except for what is in the memory ``keep``."""
+        index = np.append(self.places()[source], self.places(rates=True)[source])
+        recent = (0, 0) if keep is None else (self.matrices[keep], self.vectors[keep])
+        for memory in range(0 if keep is None else keep + 1, len(_MEMORIES)):
+            older = self.matrices[memory] - recent[0], self.vectors[memory] - recent[1]
+            matrix, vector = without(*older, index, prior[index])
+            self.matrices[memory], self.vectors[memory] = matrix + recent[0], vector + recent[1]
+
+    def solve(self, prior: Array, reference: int | None) -> None:
+        """Renew the posterior, given every parameter's prior deviation."""
+        self._average(prior, reference)
+        values = self.places()
+        deviations = prior[values]
+        pulls = (self.vectors[:-1] - self.matrices[:-1] @ self.mean)[:, values] * deviations
+        own = self.matrices[:-1, values[..., None], values[:, None]]
+        own = own * deviations[..., None] * deviations[:, None] + np.eye(values.shape[1])
+        surprise = (pulls * np.linalg.solve(own, pulls[..., None])[..., 0]).sum(-1)
+        if surprise.max() > chdtri(values.shape[1], _FALSE_JUMP):
+            memory, source = np.unravel_index(surprise.argmax(), surprise.shape)
+            self.forget(int(source), prior, int(memory))
+            self._average(prior, reference)
+
+    def _average(self, prior: Array, reference: int | None) -> None:
+        values, rates = self.places(), self.places(rates=True)
+        faults, blocks = [], []
+        for source in range(len(self.names)):
+            for kind, index in enumerate(
+                [values[source, :-1], values[source, -1:], rates[source]]
+            ):
+                if source != reference and prior[index].any():
+                    faults.append((source, kind))
+                    blocks.append(index[prior[index] > 0])
+        named = [(self.names[source], kind) for source, kind in faults]
+        kinds = [kind for _, kind in faults]
+        found = sparse_average(
+            self.matrices[-1] * prior * prior[:, None],
+            self.vectors[-1] * prior,
+            blocks,
+            _LOG_ODDS[kinds].tolist(),
+            kinds,
+            frozenset(block for block, fault in enumerate(named) if fault in self.faults),
+        )
+        self.mean, self.covar = found.mean * prior, found.covar * prior * prior[:, None]
+        self.faults = [named[block] for block in sorted(found.best)]
+        self.chances = np.zeros((len(self.names), len(_LOG_ODDS)))
+        for fault, chance in zip(faults, found.chances):
+            self.chances[fault] = chance

@@ -1,0 +1,111 @@
+"""Looking for pairs between two sources whose tracks the centre has largely left apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.special import chdtri
+
+from ..functions.alignment import Aligner, Alignment
+from ..functions.linalg import Array, apply, diagonal, transpose
+from ..functions.registration import precisions
+from ..picture import Picture
+from ._model import Model, usable
+
+#: The most tracks that are tried, and the most candidates for each.
+_TRACKS, _CANDIDATES = 40, 24
+#: A bias needs this many pairs, and this much more log evidence than any other explanation.
+FEWEST, _DECISIVE = 3, 5.0
+#: An alignment is complete if it pairs this share of the tracks.
+COMPLETE = 0.85
+
+
+class Finding(NamedTuple):
+    #: Rows of tracks, shape (K, 2), that a new bias brings together. There may be none.
+    pairs: Array
+    #: Whether the targets form a pattern that can be paired in several ways, so that the pairs
+    #: which the centre has made say nothing.
+    doubtful: bool = False
+
+
+_NOTHING = Finding(np.zeros((0, 2), int))
+
+
+def search(
+    picture: Picture,
+    model: Model,
+    sides: tuple[Array, Array],
+    applied: Array,
+    prior: Array,
+    sound: bool,
+) -> Finding:
+    """Try to lay the first side's tracks on the second's.
+
+    ``applied`` is the first's present bias less the second's, ``prior`` the deviations of that,
+    and ``sound`` says whether both sources have so far seemed sound.
+    """
+    own, other = (picture.tracks.estimates[rows].by_moments() for rows in sides)
+    shared = usable(own).all(0) & usable(other).all(0)
+    axes = model.axes[shared[model.axes]]
+    if not len(axes):
+        return _NOTHING
+    places, others = own.mean[:, axes], other.mean[:, axes]
+    nearest = np.arange(min(_CANDIDATES, len(others))) + 1
+    gaps, candidates = cKDTree(others).query(places, nearest)
+    rows = _sample(places, gaps[:, 0], 5 * prior[0])
+    candidates = candidates[rows]
+
+    slopes = model.slopes(model.steadied(*other.gaussian))[candidates][..., shared, :]
+    covars = (own.covar[rows, None] + other.covar[candidates])[..., shared, :][..., shared]
+    means = other.mean[candidates][..., shared]
+    differences = own.mean[rows][:, None, shared] - means + slopes @ applied
+    roots = transpose(np.linalg.cholesky(precisions(covars, means, shared[shared])))
+    log_volumes = -np.log(diagonal(roots)).sum(-1)
+    aligner = Aligner(apply(roots, differences), roots @ slopes * prior, log_volumes, candidates)
+    if aligner.near.any(1).sum() < FEWEST:
+        return _NOTHING
+    start = np.divide(applied, prior, out=np.zeros(len(prior)), where=prior > 0)
+    present, (best, *rest) = aligner.at(start), aligner.search(start)
+    rivals = [each for each in rest if not each.is_like(best)]
+    paired = (best.choice >= 0).nonzero()[0]
+    mine, theirs = rows[paired], candidates[paired, best.choice[paired]]
+    pairs = np.column_stack([sides[0][mine], sides[1][theirs]])
+    lead = best.score - max(each.score for each in [present, *rivals])
+    decisive = best.count >= FEWEST and min(lead, best.support) > _DECISIVE
+    if not any(2 * each.count >= max(best.count, 4) for each in rivals):
+        return Finding(pairs) if decisive else _NOTHING
+
+    # The pattern repeats, so sources that see different parts of it look just like biased ones.
+    # A third source that sees the same targets as the second is taken to settle that.
+    complete = best.count >= COMPLETE * min(len(rows), len(others))
+    members = picture.members[picture.tracks.group[pairs[:, 1]]]
+    third = (members >= 0) & ~np.isin(members, np.concatenate(sides))
+    if decisive and complete and third.any(1).mean() > 0.5:
+        return Finding(pairs)
+    if _fits(present, len(prior)) and (sound or not complete):
+        return _NOTHING
+    if decisive and not _side_by_side(places[mine], others[theirs]):
+        return Finding(pairs)
+    return _NOTHING._replace(doubtful=not _fits(present, len(prior)))
+
+
+def _sample(places: Array, gaps: Array, reach: float) -> Array:
+    """Some tracks from all over the shared area, with the middle ones first."""
+    rows = np.argsort(gaps, kind="stable")[: max(_TRACKS, (gaps < reach).sum())]
+    from_middle = np.linalg.norm(places[rows] - np.median(places[rows], 0), axis=1)
+    rows = rows[np.argsort(from_middle, kind="stable")]
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _TRACKS)).astype(int)]
+
+
+def _fits(alignment: Alignment, size: int) -> bool:
+    return alignment.count >= FEWEST and alignment.misfit < chdtri(size, 1e-3)
+
+
+def _side_by_side(places: Array, others: Array) -> bool:
+    """Whether two copies of a pattern lie next to each other, as two parts of a larger would."""
+    shift = (places - others).mean(0)
+    length = np.linalg.norm(shift) + 1e-300
+    middles = (places + others) / 2
+    width = np.ptp(middles @ shift / length)
+    spacing = np.median(cKDTree(middles).query(middles, [2])[0])
+    return bool(width - spacing / 2 < length < 2 * (width + spacing))

@@ -1,0 +1,43 @@
+"""What a fusion centre asks of the component that looks for biases."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
+
+from ..functions.linalg import Array
+from ..picture import CentreComponent, Estimates, Picture
+from ..picture.correction import Correction
+
+
+class Revision(NamedTuple):
+    """The outcome of one look at the picture."""
+
+    #: The sources whose correction has changed so much that what was fused before is wrong.
+    moved: Collection[Hashable] = ()
+    #: For each warning: the source, the cause and the message.
+    warnings: Sequence[tuple[Hashable, str, str]] = ()
+
+
+class BiasMonitor(CentreComponent):
+    """Compares the sources' tracks, to warn of a bias or to correct it."""
+
+    @abstractmethod
+    def revise(self, picture: Picture) -> Revision | None:
+        """Learn from the finished picture of one time, or give None if it is too soon.
+
+        :meta private:
+        """
+
+    def correction(self, source: Hashable) -> Correction | None:
+        """What puts a source right, if it needs anything.
+
+        :meta private:
+        """
+        return None
+
+    def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
+        """Fused estimates, with the doubt about the biases added to their covariances.
+
+        :meta private:
+        """
+        return estimates

@@ -1,0 +1,245 @@
+"""The component that estimates each source's bias, and has the centre correct it."""
+
+import datetime
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from stonesoup.base import Property
+
+from ..functions.checks import as_floats
+from ..functions.errors import FusionError
+from ..functions.linalg import Array, apply, square_root, transpose
+from ..functions.registration import shares
+from ..picture import Estimates, Picture
+from ..picture.correction import Correction
+from ..picture.table import Table
+from ..picture.times import check_duration
+from ._model import weighed
+from ._steps import Steps
+from ._survey import Priors, Survey
+from .base import BiasMonitor, Revision
+from .result import Bias, BiasValue
+
+#: The picture is looked at again once its tracks have renewed this share of their errors.
+_NEWS = 0.1
+#: A source that is less likely than this to be biased is left exactly as it is.
+_NEGLIGIBLE = 1e-3
+#: The most estimates of one source that the history holds.
+_HISTORY = 400
+#: A state of affairs that lasts for this many looks is warned of.
+_LASTING = 12
+
+
+class BiasEstimator(BiasMonitor):
+    r"""Estimate each source's bias from the tracks alone, and correct it before they are fused.
+
+    A source with bias :math:`b` reports a state :math:`x` as :math:`x + H(x) b`, where :math:`b`
+    holds a position offset, a rotation, a scale and a clock offset. Tracks of one target show the
+    differences between their sources' biases. Most sources are taken to be sound, so the
+    estimate is an average over which of them are not. What stays in doubt is added to the fused
+    covariances. If a bias is so large that no tracks pair, the estimator searches for it.
+
+    It also inflates the covariances of a source whose tracks take far larger steps than those
+    allow. Read the results from :attr:`FusionCentre.biases`. See :doc:`/registration`.
+
+    Each ``_std`` property is the size of bias to expect in a source that has one. A bias of
+    several times that is still found. Zero says that no source has that kind.
+    """
+
+    reference: Any = Property(
+        default=None,
+        doc="The name of a source whose positions and clock are right. With only two sources, "
+        "nothing else can say which is wrong.",
+    )
+    offset_std: float = Property(
+        default=None,
+        doc="In the state's units. By default, 20 standard deviations of the least accurate "
+        "source's tracks, and more where a rotation would move widely spread tracks further.",
+    )
+    rotation_std: float = Property(default=1.5, doc="In degrees. Default 1.5.")
+    scale_std: float = Property(default=0.005, doc="As a share of distance. Default 0.005.")
+    clock_std: float = Property(default=1.5, doc="In seconds. Default 1.5.")
+    drift_time: datetime.timedelta = Property(
+        default=datetime.timedelta(minutes=10),
+        doc="The time in which a bias that drifts changes by those sizes. Default 10 minutes.",
+    )
+    pivot: Sequence[float] = Property(
+        default=None,
+        doc="The position about which rotations and scales are stated, such as a radar's site. By "
+        "default it is the origin, or the middle of the first tracks if they are far from that.",
+    )
+
+    def check_properties(self) -> None:
+        if not isinstance(self.reference, Hashable):
+            raise FusionError(f"reference is {self.reference!r}; give the name of one source")
+        for name in ("offset_std", "rotation_std", "scale_std", "clock_std"):
+            value = getattr(self, name)
+            unset = value is None and name == "offset_std"
+            if not (unset or isinstance(value, Real) and 0 <= float(value) < np.inf):
+                raise FusionError(f"{name} is {value!r}; give a number, zero or more")
+        check_duration("drift_time", self.drift_time)
+        if not self.drift_time:
+            raise FusionError("drift_time is zero; give a long time if no bias drifts")
+        if self.pivot is not None:
+            pivot = as_floats(self.pivot, "pivot")
+            if pivot.ndim != 1 or not np.isfinite(pivot).all():
+                raise FusionError(f"pivot is {self.pivot!r}; give a position, such as (0, 0)")
+
+    def check_state(self, axes: int) -> None:
+        """Refuse a pivot that does not fit a central state with this many position axes.
+
+        :meta private:
+        """
+        if self.pivot is not None and len(self.pivot) != axes:
+            raise FusionError(f"pivot is {self.pivot!r}, but a position has {axes} coordinates")
+
+    def reset(self) -> None:
+        self._survey, self._steps = Survey(), Steps()
+        self._news, self._looks = 0.0, 0
+        #: By source: the parameters that are being corrected, and the fields of its correction.
+        self._applied: dict[Hashable, Array] = {}
+        self._corrections: dict[Hashable, tuple] = {}
+        #: A square root of the compared sources' joint covariance, shape (N + 1, p, N p).
+        self._root = np.zeros((1, 0, 0))
+        self._groups = Table(doubt=None)
+        #: By source: the looks between its records, and the records, of which the last is newest.
+        self._history: dict[Hashable, tuple[int, list[tuple]]] = {}
+        #: For how many looks each cause of a warning has lasted.
+        self._lasted: dict[tuple, int] = {}
+
+    @property
+    def biases(self) -> dict[Hashable, Bias]:
+        """The newest estimate for each source, by name."""
+        return {name: self._bias(own[-1]) for name, (_, own) in self._history.items()}
+
+    @property
+    def history(self) -> dict[Hashable, list[Bias]]:
+        """Each source's estimates over the whole run, thinned evenly to at most 400."""
+        return {name: list(map(self._bias, own)) for name, (_, own) in self._history.items()}
+
+    def _bias(self, record: tuple) -> Bias:
+        (time, chance, mean, std, scale), model = record, self._survey.model
+        offset, rotation, tilt, stretch, clock = model.described(mean, std)
+        pivot = model.pivot[model.axes]
+        return Bias(time, chance, offset, rotation, tilt, stretch, clock, BiasValue(*scale), pivot)
+
+    def correction(self, source: Hashable) -> Correction | None:
+        """:meta private:"""
+        return Correction(*self._corrections[source]) if source in self._corrections else None
+
+    def observe(self, picture: Picture) -> None:
+        """:meta private:"""
+        if len(picture.arrival.tracks):
+            if not self._survey.model.size:
+                pivot = None if self.pivot is None else np.array(self.pivot, float)
+                self._survey.model.set_up(picture, pivot)
+            self._news += self._steps.follow(picture, self._survey.model)
+
+    def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
+        """:meta private:"""
+        self._steps.tracks.clear(tracks)
+        self._groups.clear(groups)
+
+    def revise(self, picture: Picture) -> Revision | None:
+        """:meta private:"""
+        if not 0 < _NEWS * len(picture.in_use) <= self._news:
+            return None
+        survey, steps = self._survey, self._steps
+        sizes = np.radians(self.rotation_std), self.scale_std, self.clock_std
+        priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds())
+        steps.tracks.reserve(len(picture.tracks))
+        survey.look(picture, steps.tracks.fresh, self._applied, priors, self.reference)
+        steps.keep(set(survey.priors))
+        steps.judge()
+        self._news, self._looks = 0.0, self._looks + 1
+        self._record(picture)
+        if survey.evidence.names:
+            values = survey.evidence.places()
+            root = square_root(survey.evidence.covar[values.ravel()][:, values.ravel()])
+            self._root = np.pad(root.reshape(*values.shape, -1), [(0, 1), (0, 0), (0, 0)])
+        return Revision(self._correct(picture), self._warnings())
+
+    def _record(self, picture: Picture) -> None:
+        survey, history = self._survey, {}
+        for name in survey.priors:
+            stride, records = self._history.get(name, (1, []))
+            mean, std = survey.estimate(name)
+            std = std * (self.reference is None or name != self.reference)
+            if (self._looks - 1) % stride:
+                del records[-1:]
+            elif len(records) >= _HISTORY:
+                stride, records = 2 * stride, records[::2]
+            record = picture.time, survey.chance(name), mean, std, tuple(self._steps.scale(name))
+            records.append(record)
+            history[name] = stride, records
+        self._history = history
+
+    def _correct(self, picture: Picture) -> list[Hashable]:
+        """Renew the corrections, and name the sources whose tracks that moves or widens much."""
+        survey, model, moved = self._survey, self._survey.model, []
+        applied, corrections = {}, {}
+        for number, name in enumerate(channel and channel.name for channel in picture.channels):
+            if name not in survey.priors:
+                continue
+            bias = survey.estimate(name)[0] * (survey.chance(name) > _NEGLIGIBLE)
+            scale, before = self._steps.scale(name).value, self.correction(name)
+            if bias.any() or scale > 1:
+                applied[name] = bias
+                corrections[name] = tuple(model.correction(picture, bias, scale))
+            rows = picture.in_use[picture.tracks.source[picture.in_use] == number][:20]
+            if len(rows) and (before or name in applied):
+                means, weights = weighed(picture, rows)
+                moves = model.slopes(means) @ (bias - self._applied.get(name, 0))
+                far = np.median((moves * apply(weights, moves)).sum(-1)) > 1
+                if far or scale > 2 * (before.covar_scale if before else 1):
+                    moved.append(name)
+        self._applied, self._corrections = applied, corrections
+        return moved
+
+    def _warnings(self) -> list[tuple[Hashable, str, str]]:
+        survey, found = self._survey, {}
+        heard = survey.evidence.names or survey.priors
+        if self.reference is not None and self.reference not in heard:
+            found[self.reference, "unused"] = (
+                f"the bias estimator's reference, {self.reference!r}, has shared no target "
+                f"with another source, so it has no effect; the sources with tracks are "
+                f"{list(survey.priors)[:20]}"
+            )
+        if suspects := survey.suspects():
+            found[suspects[0], "blame"] = (
+                f"sources {' and '.join(map(repr, suspects))} disagree, and their tracks cannot "
+                "show which is biased, so the fused tracks lie between them with wider "
+                "covariances; name a sound source as BiasEstimator(reference=...)"
+            )
+        for (first, second), (_, _, doubtful) in survey.searches.items():
+            if doubtful:
+                found[first, f"pattern {second}"] = (
+                    f"sources {first!r} and {second!r} see a regular pattern of targets in "
+                    "different places; they may see different parts of it, so no bias between "
+                    "them is corrected"
+                )
+        self._lasted = {key: self._lasted.get(key, 0) + 1 for key in found}
+        return [(*key, text) for key, text in found.items() if self._lasted[key] == _LASTING]
+
+    def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
+        """:meta private:"""
+        names, memory = self._survey.evidence.names, self._groups
+        if not names:
+            return estimates
+        memory.reserve(len(picture.groups))
+        tracks = picture.inputs[groups]
+        slots = [names.index(c.name) if c and c.name in names else -1 for c in picture.channels]
+        roots = self._root[np.array(slots)[picture.tracks.source[tracks]]]
+        slopes = self._survey.model.slopes(estimates.mean)[:, None]
+        spread = (shares(weighed(picture, tracks)[1]) @ slopes @ roots).sum(1)
+        doubts = spread @ transpose(spread)
+        # A coasting track has no sources to ask, but its error is still theirs.
+        for row, (group, coasting) in enumerate(zip(groups.tolist(), (tracks < 0).all(1))):
+            if not coasting:
+                memory.doubt[group] = doubts[row]
+            elif memory.doubt[group] is not None:
+                doubts[row] = memory.doubt[group]
+        return replace(estimates, covars=estimates.covars + doubts[:, None])

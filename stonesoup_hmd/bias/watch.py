@@ -1,0 +1,95 @@
+"""The cheap check that a centre with no bias estimator makes on its sources."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..functions.linalg import Array
+from ..picture import Picture
+from ..picture.times import NEVER
+from ._steps import Steps
+from ._survey import Priors, Survey
+from .base import BiasMonitor, Revision
+from .result import Bias
+
+#: Looks come after each track has had this many reports, and then further apart, to a limit.
+_FIRST_WAIT, _PATIENCE, _LONGEST_WAIT = 5.0, 1.4, 60.0
+#: Steps are followed for this many reports of each track before a look, in so many tracks.
+_BURST, _FOLLOWED = 3, 40
+#: An offset matters once its χ² against the two tracks' covariances is this: fusing then does
+#: about as much harm as good.
+_HARMFUL = 1.0
+#: Covariances are plainly too small if they are so by this factor.
+_PLAINLY = 4.0
+_CURE = "give the centre bias_estimator=BiasEstimator({}) to correct it"
+
+
+class BiasWatch(BiasMonitor):
+    """Estimate the biases from an occasional look, correct nothing, and warn of any that matter.
+
+    :meta private:
+    """
+
+    def reset(self) -> None:
+        self._survey, self._steps = Survey(), Steps()
+        self._due = self._wait = _FIRST_WAIT
+        #: What the last look would have warned of. It takes two in a row.
+        self._suspected: list[tuple[Hashable, str]] = []
+
+    def observe(self, picture: Picture) -> None:
+        count = len(picture.arrival.tracks)
+        if not count or sum(map(bool, picture.channels)) < 2:
+            return
+        self._due -= count / len(picture.in_use)
+        if self._due < _BURST:
+            if not self._survey.model.size:
+                self._survey.model.set_up(picture, None)
+            self._steps.follow(picture, self._survey.model, _FOLLOWED)
+
+    def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
+        self._steps.tracks.clear(tracks)
+
+    def revise(self, picture: Picture) -> Revision | None:
+        if self._due > 1e-9 or not len(picture.in_use):
+            return None
+        survey, steps = self._survey, self._steps
+        self._due = self._wait = min(self._wait * _PATIENCE, _LONGEST_WAIT)
+        survey.searches, survey.compared = {}, {}
+        survey.look(picture, np.ones(len(picture.tracks)), {}, Priors())
+        steps.keep(set(survey.priors))
+        steps.judge()
+        steps.tracks.stepped[:] = NEVER
+        found = self._offsets(picture) | self._understated()
+        lasting = [(*key, text) for key, text in found.items() if key in self._suspected]
+        self._suspected = list(found)
+        return Revision(warnings=lasting)
+
+    def _offsets(self, picture: Picture) -> dict[tuple[Hashable, str], str]:
+        survey, found = self._survey, {}
+        harmful = [name for name, size in survey.compared.items() if size > _HARMFUL]
+        suspects = survey.suspects()
+        if set(suspects) & set(harmful):
+            found[suspects[0], "bias"] = (
+                f"the tracks of sources {' and '.join(map(repr, suspects))} lie at a steady "
+                "offset from each other, so targets may be doubled or misplaced; one has a bias "
+                f"in its position, bearing or clock; {_CURE.format('reference=<the sound one>')}"
+            )
+        for name in harmful:
+            if survey.chance(name) > 0.9:
+                parts = survey.model.described(*survey.estimate(name))
+                bias = Bias(picture.time, 1.0, *parts, self._steps.scale(None), None)  # type: ignore[call-arg]
+                found[name, "bias"] = (
+                    f"the tracks of source {name!r} lie at a steady offset from the others' "
+                    f"({bias}), so targets may be doubled or misplaced; {_CURE.format('')}"
+                )
+        return found
+
+    def _understated(self) -> dict[tuple[Hashable, str], str]:
+        return {
+            (name, "overconfident"): (
+                f"the covariances of source {name!r} are about {scale:.0f} times too small for "
+                f"the steps that its tracks take, so it gets too much weight; {_CURE.format('')}"
+            )
+            for name, (scale, _) in self._steps.scales.items()
+            if scale > _PLAINLY
+        }

@@ -1,0 +1,34 @@
+"""What puts one source's bias right."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.linalg import Array, symmetric
+from .estimates import Estimates
+
+
+class Correction(NamedTuple):
+    """A map ``matrix @ x + shift`` on the central state, and a factor for covariances."""
+
+    matrix: Array
+    shift: Array
+    #: The process noise over the time by which the source's clock is wrong.
+    noise: Array
+    covar_scale: float
+
+    def inflated(self, reports: Estimates) -> Estimates:
+        """This comes before prediction, since the centre's process noise is not at fault."""
+        return replace(reports, covars=self.covar_scale * reports.covars)
+
+    def applied(self, estimates: Estimates) -> Estimates:
+        means = estimates.means @ self.matrix.T + self.shift
+        covars = symmetric(self.matrix @ estimates.covars @ self.matrix.T) + self.noise
+        return replace(estimates, means=means, covars=covars)
+
+    def undone(self, estimates: Estimates) -> Estimates:
+        """Estimates as the source itself would state them."""
+        back = np.linalg.inv(self.matrix)
+        covars = symmetric(back @ estimates.covars @ back.T) / self.covar_scale
+        return replace(estimates, means=(estimates.means - self.shift) @ back.T, covars=covars)
