@@ -4,6 +4,8 @@ import datetime
 from collections import Counter, deque
 from collections.abc import Hashable
 from itertools import islice, pairwise
+from operator import itemgetter
+from zlib import crc32
 
 from ..picture.table import Memory
 from ..picture.times import NEVER, SECOND, stamp
@@ -17,8 +19,10 @@ FIRST_LEAP = 600 * SECOND
 #: This many reports in a row, each later than the last but all behind the source's newest, show
 #: that its clock has gone back.
 _RUN = 3
-#: For each source: the stamps kept to know a repeat by, and those that set its pace.
-_RECENT, _PACING = 64, 9
+#: For each source: the reports remembered to know a repeat by, the stamps that set its pace, and
+#: the most late reports that are kept in case its clock has gone back.
+_RECENT, _PACING, _LONGEST_RUN = 64, 9, 100_000
+_at = itemgetter("at")
 
 Step = tuple[datetime.datetime, list[Report]]
 
@@ -28,8 +32,13 @@ class Inbox(Memory):
         #: The first time seen, which shows how times are written, and the newest let in.
         self.like: datetime.datetime | None = None
         self.newest = NEVER
-        #: By source: its newest stamps in order, and its run of reports that are behind them.
+        #: Whether that rests on one leap, by a source that had no pace yet to judge it by.
+        self.lone = False
+        #: By source: its newest stamps in order, checksums of its newest reports, how many of
+        #: those it has just sent again, and its run of other reports that are late.
         self.stamps: dict[Hashable, deque[int]] = {}
+        self.marks: dict[Hashable, deque[int]] = {}
+        self.repeats: dict[Hashable, int] = {}
         self.behind: dict[Hashable, list[Report]] = {}
         #: Reports so far ahead that they wait for another to bear them out.
         self.held: list[Report] = []
@@ -40,8 +49,8 @@ class Inbox(Memory):
         self.due: int | None = None
 
     def forget(self, source: Hashable) -> None:
-        self.stamps.pop(source, None)
-        self.behind.pop(source, None)
+        for by_source in (self.stamps, self.marks, self.repeats, self.behind):
+            by_source.pop(source, None)
 
     def waiting(self) -> Counter:
         return Counter(report["source"] for report in [*self.held, *self.queue, *self.open])
@@ -68,7 +77,26 @@ class Inbox(Memory):
         self._order(report, sources)
 
     def release(self, sources: Sources) -> None:
-        """Believe the reports that are held."""
+        """Believe the reports that are held, since no more will come for now to judge them by."""
+        if len(self.held) == 1:
+            self.take_on_trust(self.held[0], sources.ledger)
+        self._believe(sources)
+
+    def take_on_trust(self, report: Report, ledger: Ledger) -> None:
+        """Warn if a last report, which is to be used, is too far ahead for a mere pause."""
+        source = report["source"]
+        if report["at"] - self.newest > max(FIRST_LEAP, self.patience(source)) and self.pace(
+            source
+        ):
+            ledger.warn(
+                source,
+                "last leap",
+                f"source {source!r} reported for {report['time']}, far ahead of "
+                f"{stamp(self.newest, report['time'])}, and no report has followed to bear that "
+                "out. It is used, so older tracks end; check its clock",
+            )
+
+    def _believe(self, sources: Sources) -> None:
         held, self.held = self.held, []
         for report in held:
             self._order(report, sources)
@@ -101,7 +129,7 @@ class Inbox(Memory):
             paces = [self.pace(name) for name in self._active() if name != source]
             wait = min(2 * min(paces, default=0), LEAST_LIFE)
             if source != self.held[0]["source"] or at > self.held[0]["at"] + wait:
-                self.release(sources)
+                self._believe(sources)
                 self.put(report, sources)
                 return
         self.held.append(report)
@@ -112,61 +140,89 @@ class Inbox(Memory):
         self.held = []
 
     def _order(self, report: Report, sources: Sources) -> None:
+        """Let a report in if it is in order, or else add it to its source's run of late ones."""
         at, source, ledger = report["at"], report["source"], sources.ledger
-        stamps = self.stamps.setdefault(source, deque(maxlen=_RECENT))
-        if not stamps or at >= stamps[-1] or at >= stamps[-1] - _slack(sources, source):
+        stamps = self.stamps.get(source)
+        overtaken = stamps and at < stamps[-1] and at < stamps[-1] - _slack(sources, source)
+        if not overtaken and not (self.lone and self.newest - at > _reach(sources, source)):
             self.behind.pop(source, None)
             self._let_in(report)
             return
         run = self.behind.setdefault(source, [])
-        if run and at < run[-1]["at"]:
+        if run and at < run[-1]["at"] - _slack(sources, source):
             run.clear()
-        run.append(report)
-        repeats = [own["at"] in stamps for own in run]
-        steady = len({own["at"] for own in run}) >= _RUN
-        ledger.count(source, "repeated" if repeats[-1] else "late")
-        if steady and not any(repeats):
-            self._rewind(run, sources)
-        elif steady or not repeats[-1]:
-            ledger.warn(
-                source,
-                "late",
-                f"source {source!r} reported for {report['time']} after it had reported for "
-                f"{stamp(stamps[-1], report['time'])}. A report older than its source's newest is "
-                "left out; the centre's counts show any more.",
-            )
-        if steady or len(run) > _RECENT:
-            del run[0]
+        repeat = _mark(report) in self.marks.get(source, ())
+        repeat |= not report["snapshots"] and at in (stamps or ())
+        ledger.count(source, "repeated" if repeat else "late")
+        if repeat:
+            # One repeat is harmless, but a source that goes on replaying its past is not in use.
+            self.repeats[source] = self.repeats.get(source, 0) + 1
+            if self.repeats[source] < _RUN:
+                return
+        else:
+            run.append(report)
+            if _has_settled(run, sources):
+                self._rewind(run, sources)
+                return
+            if len(run) > _LONGEST_RUN:
+                del run[0]
+        newest = stamp(self.stamps[source][-1] if overtaken else self.newest, report["time"])
+        ledger.warn(
+            source,
+            "late" if overtaken else "too old",
+            f"source {source!r} reported for {report['time']} after it had reported for {newest}. "
+            "A report older than its source's newest is left out; the centre's counts show any "
+            "more."
+            if overtaken
+            else f"source {source!r} reported for {report['time']} after another had reported for "
+            f"{newest}, so it is too old to use; check its clock, or raise max_age",
+        )
 
     def _rewind(self, run: list[Report], sources: Sources) -> None:
         """Follow a source's clock back, and the centre's too if no other source keeps to it."""
-        first, source = run[0], run[0]["source"]
-        others = [name for name in self._active() if not self.behind.get(name)]
-        first["rewinds"] = True
-        first["restarts"] = not others and self.newest - first["at"] > sources[source].life
-        outcome = "starts again from there, with new ids" if first["restarts"] else "follows it"
-        sources.ledger.warn(
-            source,
-            f"clock {outcome}",
-            f"the clock of source {source!r} has gone back from "
-            f"{stamp(self.stamps[source][-1], first['time'])} to {first['time']} and stayed "
-            f"there, so the centre {outcome}",
-        )
-        sources.ledger.count(source, "late", -len(run))
-        if first["restarts"]:
-            self.newest = NEVER
-        for name in self.stamps if first["restarts"] else [source]:
-            while self.stamps[name] and self.stamps[name][-1] >= first["at"]:
+        first, source = min(run, key=_at), run[0]["source"]
+        others = not self.lone and any(not self.behind.get(name) for name in self._active())
+        # The source's learnt life is no guide here, since a wrong stamp may have stretched it.
+        pace = max(later - earlier for earlier, later in pairwise(map(_at, run)))
+        wait = max(LEAST_LIFE, sources.channel(source).max_age or AGE_IN_INTERVALS * pace)
+        restart = not others and self.newest - first["at"] > (LEAST_LIFE if self.lone else wait)
+        outcome = "starts again from there, with new ids" if restart else "follows it"
+        then, now = (stamp(own, first["time"]) for own in (self.newest, first["at"]))
+        if self.lone and restart:
+            ahead = max(self.stamps, key=lambda name: max(self.stamps[name], default=NEVER))
+            cause = f"source {ahead!r} reported for {then}, but the reports that followed go on "
+            cause += f"from {now}"
+        else:
+            ahead, then = source, stamp(max(self.stamps.get(source) or [self.newest]), now)
+            cause = f"the clock of source {source!r} has gone back from {then} to {now} and "
+            cause += "stayed there"
+        sources.ledger.warn(ahead, f"clock {outcome}", f"{cause}, so the centre {outcome}")
+        # When the centre's own clock goes back, what others sent for those times is late no more.
+        runs = [self.behind.pop(name) for name in (list(self.behind) if restart else [source])]
+        again = sorted((r for own in runs for r in own if first["at"] - r["at"] <= wait), key=_at)
+        again[0]["rewinds"], again[0]["restarts"] = True, restart
+        for name in self.stamps if restart else self.stamps.keys() & {source}:
+            while self.stamps[name] and self.stamps[name][-1] >= again[0]["at"]:
                 self.stamps[name].pop()
-        for report in self.behind.pop(source):
+        if restart:
+            self.newest = NEVER
+        for report in again:
+            sources.ledger.count(report["source"], "late", -1)
             self._let_in(report)
 
     def _let_in(self, report: Report) -> None:
-        at, stamps = report["at"], self.stamps[report["source"]]
+        at, source = report["at"], report["source"]
+        if source not in self.marks:
+            self.marks[source] = deque(maxlen=_RECENT)
+            self.stamps.setdefault(source, deque(maxlen=_RECENT))
+        stamps = self.stamps[source]
+        self.lone = at - self.newest > LEAST_LIFE and len(stamps) < 2
         if not stamps or at > stamps[-1]:
             stamps.append(at)
         if at > self.newest:
             self.newest = at
+        self.marks[source].append(_mark(report))
+        self.repeats.pop(source, None)
         self.queue.append(report)
 
     def next_step(self, interval: int | None, coasting: bool, final: bool) -> Step | None:
@@ -199,13 +255,38 @@ class Inbox(Memory):
     def _closed(self, time: datetime.datetime | None) -> Step | None:
         reports, self.open = self.open, []
         if time is None and reports:
-            time = max(reports, key=lambda report: report["at"])["time"]
+            time = max(reports, key=_at)["time"]
         return None if time is None else (time, reports)
 
 
 def _slack(sources: Sources, name: Hashable) -> int:
     """In an incremental source order goes by track, so a report may be behind its newest."""
     return sources[name].longest_life if sources.channel(name).incremental else 0
+
+
+def _reach(sources: Sources, name: Hashable) -> int:
+    """How far behind the centre a report of this source could still be of use."""
+    return max(LEAST_LIFE, sources.channel(name).max_age or sources[name].longest_life)
+
+
+def _has_settled(run: list[Report], sources: Sources) -> bool:
+    """Whether some late reports show a clock that has gone back, and not just a delay."""
+    source = run[0]["source"]
+    if sources.channel(source).incremental:
+        # A few messages are far less than a scan, so they must cover as long as that many scans.
+        scan = max(sources[source].revisits, default=LEAST_LIFE // AGE_IN_INTERVALS)
+        if run[-1]["at"] - run[0]["at"] < (_RUN - 1) * scan:
+            return False
+    return len(run) >= _RUN and any(run[0]["at"] < own["at"] < run[-1]["at"] for own in run)
+
+
+def _mark(report: Report) -> int:
+    """A checksum of a report's time and states, whatever their order."""
+    mark = report["at"] << 64
+    for snapshot in report["snapshots"]:
+        if packed := snapshot[1]:
+            mark += crc32(packed[1])
+    return mark
 
 
 def _with(earlier: Report, report: Report) -> bool:

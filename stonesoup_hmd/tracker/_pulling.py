@@ -1,14 +1,18 @@
 """Pulling reports from sources, in time order and in lock step."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from itertools import islice
 from types import GeneratorType
 from typing import Any
 
+from stonesoup.feeder import Feeder
+from stonesoup.reader.base import Reader
+
 from ..functions.errors import FusionError
 from ..picture.table import Memory, Records
-from ._inbox import FIRST_LEAP, Inbox, refuse_leap
+from ._inbox import Inbox, refuse_leap
 from ._ledger import Ledger
+from ._life import LEAST_LIFE
 from ._snapshots import Report
 
 #: Checks and copies a report, given its source's name, its time and its tracks.
@@ -89,20 +93,40 @@ class Feed(Memory):
             if (report := read(name, self.last, tracks)) is not None:
                 self.waiting.append(report)
 
+    def judge(self, name: Hashable, read: Read, inbox: Inbox, ledger: Ledger, start: int) -> bool:
+        """Refuse a leap that the next report goes back on. False if there is no next report.
+
+        Nothing else would ever contradict it, as it holds up all the source's later reports.
+        """
+        stamps, waiting = inbox.stamps.get(name), self.waiting
+        last = stamps[-1] if stamps else start
+        while waiting and waiting[0]["at"] - last > LEAST_LIFE and not relay_of(self.source):
+            leap = waiting[0]["at"] - last
+            if leap <= inbox.patience(name) and (inbox.pace(name) or not _is_record(self.source)):
+                break
+            self.fill(name, read, 2)
+            if len(waiting) < 2:
+                return False
+            if waiting[0]["at"] - waiting[1]["at"] < leap / 2:
+                break
+            refuse_leap(waiting.pop(0), waiting[0], ledger)
+        return True
+
     def _next(self, name: Hashable) -> Any:
         if relay := relay_of(self.source):
             item = relay.after(self.count)
             self.count = relay.count
             return item
         if self.iterator is None:
-            self.iterator = iter(self.source)
+            iterator = iter(self.source)
             if self.count:
-                time, _ = next(islice(self.iterator, self.count - 1, None), (None, None))
+                time, _ = next(islice(iterator, self.count - 1, None), (None, None))
                 if str(time) != str(self.last):
                     raise FusionError(
                         f"source {name!r} cannot be resumed: read again from its start, its "
                         f"report number {self.count} is for {time}, not {self.last}"
                     )
+            self.iterator = iterator
         item = next(self.iterator)
         self.count += 1
         return item
@@ -127,22 +151,20 @@ class Feeds(Memory):
             feeds[name] = self.feeds[name]
             feeds[name].fill(name, read, 1)
         start = min((feed.waiting[0]["at"] for feed in feeds.values() if feed.waiting), default=0)
-        for name, feed in feeds.items():
-            while feed.waiting and not relay_of(feed.source):
-                report, stamps = feed.waiting[0], inbox.stamps.get(name)
-                last, patience = (
-                    (stamps[-1], inbox.patience(name)) if stamps else (start, FIRST_LEAP)
-                )
-                if report["at"] - last <= patience:
-                    break
-                # A stamp far ahead would hold up all that follow it, so the next one is its judge.
-                feed.fill(name, read, 2)
-                if (
-                    len(feed.waiting) < 2
-                    or report["at"] - feed.waiting[1]["at"] < (report["at"] - last) / 2
-                ):
-                    break
-                refuse_leap(feed.waiting.pop(0), feed.waiting[0], ledger)
+        last_ones = [
+            feed
+            for name, feed in feeds.items()
+            if not feed.judge(name, read, inbox, ledger, start)
+        ]
         heads = [feed.waiting for feed in feeds.values() if feed.waiting]
+        if len(heads) == 1 and last_ones:
+            inbox.take_on_trust(heads[0][0], ledger)
         first = min((waiting[0]["at"] for waiting in heads), default=None)
         return [waiting.pop(0) for waiting in heads if waiting[0]["at"] == first]
+
+
+def _is_record(source: Any) -> bool:
+    """Whether a source can be read ahead at no cost. A tracker would miss its feedback."""
+    if isinstance(source, Feeder):
+        return all(map(_is_record, getattr(source, "readers", None) or [source.reader]))
+    return isinstance(source, Reader | Sequence)
