@@ -7,6 +7,8 @@ from stonesoup.base import Base
 
 import stonesoup_hmd
 
+_HINT = "if a newer release of stonesoup-hmd wrote this file, upgrade to read it"
+
 
 def register(yaml: Any) -> None:
     yaml.constructor.add_multi_constructor("!stonesoup_hmd.", _construct)
@@ -18,11 +20,14 @@ def _construct(constructor: Any, tag_suffix: str, node: Any) -> Base:
     cls = getattr(stonesoup_hmd, name) if name in stonesoup_hmd.__all__ else None
     context = f"while constructing stonesoup_hmd.{tag_suffix}"
     if not (isinstance(cls, type) and issubclass(cls, Base)):
-        problem = f"stonesoup_hmd has no component or state named {name!r}"
+        problem = f"stonesoup_hmd has no component or state named {name!r}; {_HINT}"
         raise ConstructorError(context, node.start_mark, problem, node.start_mark)
     constructor.deep_construct = True
     # The generator yields the mapping first and fills it afterwards.
     properties, *_ = constructor.construct_yaml_omap(node)
+    if unknown := [key for key in properties if key not in cls.properties]:
+        problem = f"{name} has no property named {unknown[0]!r}; {_HINT}"
+        raise ConstructorError(context, node.start_mark, problem, node.start_mark)
     try:
         return cls(**properties)
     except (TypeError, ValueError) as error:

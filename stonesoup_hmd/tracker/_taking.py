@@ -34,7 +34,7 @@ class _Taking:
         )
         self.scans: list[tuple[Array, bool]] = []
         #: For each round: the rows changed, their reports before, their news and its origins.
-        self.changes: list[tuple[Array, Estimates, Array, Array]] = []
+        self.changes: list[tuple] = []
 
     def run(self) -> Arrival:
         store, source = self.store, self.source
@@ -106,7 +106,14 @@ class _Taking:
             if snapshots.ids and rows:
                 self._notice_turnover(2 * len(missing) - len(rows))
             ended |= {track_id: rows[track_id] for track_id in missing}
-        self.store.end_tracks(np.array(sorted(ended.values()), int))
+        gone = np.array(sorted(ended.values()), int)
+        self.store.end_tracks(gone)
+        if len(gone):
+            # A later round may give these rows to new tracks, which must inherit nothing.
+            self.scans = [(seen[~np.isin(seen, gone)], again) for seen, again in self.scans]
+            for index, change in enumerate(self.changes):
+                kept = ~np.isin(change[0], gone)
+                self.changes[index] = tuple(part[kept] for part in change)
 
     def _judge(self, own: Round, places: Array, rows: Array, times: Array) -> Array:
         """Whether each state is newer than the track's last, the same again, or older."""
@@ -136,7 +143,7 @@ class _Taking:
             first = origins[rows] < 0
             previous.put(rows[first], before[first])
             detected[rows[news]], origins[rows] = True, own_origins
-        rows = ((origins >= 0) & (tracks.source == self.source.number)).nonzero()[0]
+        rows = (origins >= 0).nonzero()[0]
         return rows, previous[rows], detected[rows], origins[rows]
 
     def _notice_too_old(self, rows: Array, origins: Array) -> None:

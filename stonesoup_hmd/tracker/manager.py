@@ -61,7 +61,8 @@ class TrackManager(CentreComponent):
 
     def reset(self) -> None:
         # For each track, a bit for each recent report of its source, set if it was updated there.
-        self._tracks = Table(hits=np.array(0, object))
+        # ``met`` is whether it had enough at an earlier one of the reports that one step took in.
+        self._tracks = Table(hits=np.array(0, object), met=False)
         # The same by source name and id, for tracks that have ended but may come back.
         self._ended: dict[Hashable, dict[Hashable, int]] = {}
 
@@ -73,7 +74,9 @@ class TrackManager(CentreComponent):
         if ended:
             for row in picture.arrival.tracks.tolist():
                 hits[row] |= ended.pop(picture.tracks.id[row], 0)
-        for detected, repeat in picture.arrival.scans:
+        met, scans = self._tracks.met, picture.arrival.scans
+        met[picture.tracks.source == picture.arrival.source] = False
+        for number, (detected, repeat) in enumerate(scans, 1):
             if not repeat or channel.incremental:
                 rows = (
                     detected
@@ -83,6 +86,8 @@ class TrackManager(CentreComponent):
                 hits[rows] = hits[rows] << 1 & window
                 ended = {i: moved for i, bits in ended.items() if (moved := bits << 1 & window)}
             hits[detected] |= 1
+            if number < len(scans):
+                met[detected] |= self._enough(detected)
         if ended:
             self._ended[channel.name] = ended
 
@@ -113,10 +118,13 @@ class TrackManager(CentreComponent):
         self._tracks.reserve(len(picture.tracks))
         members = picture.members[groups]
         starting = (members >= 0) & picture.tracks.starts[members]
-        hits = np.zeros(members.shape, int)
-        hits[starting] = [bits.bit_count() for bits in self._tracks.hits[members[starting]]]
-        enough = (members >= 0).sum(1) >= self.min_sources
-        return enough & (hits >= self.confirmation[0]).any(1)
+        rows, ready = members[starting], np.zeros(members.shape, bool)
+        ready[starting] = self._tracks.met[rows] | self._enough(rows)
+        return ready.any(1) & ((members >= 0).sum(1) >= self.min_sources)
+
+    def _enough(self, tracks: Array) -> Array:
+        least = self.confirmation[0]
+        return np.array([bits.bit_count() >= least for bits in self._tracks.hits[tracks]], bool)
 
     def end(self, picture: Picture, groups: Array) -> Array:
         """Decide which fused tracks end, of those that have no local track to keep them alive.

@@ -5,6 +5,7 @@ from typing import Any
 
 from stonesoup.base import Base, Property
 
+from ..functions.errors import FusionError
 from ..migration import FillsNewProperties
 
 
@@ -20,6 +21,11 @@ class MetadataFuser(FillsNewProperties, Base):
     priority: Sequence[Hashable] = Property(
         default=(), doc="Source names, the most trusted first. Other sources come after these."
     )
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if isinstance(self.priority, str) or not isinstance(self.priority, Sequence):
+            raise FusionError(f"priority is {self.priority!r}; give a list of source names")
 
     def fuse(self, metadatas: Mapping[Hashable, Mapping[Any, Any]]) -> dict[Any, Any]:
         """Merge the metadata of one fused track's local tracks.
