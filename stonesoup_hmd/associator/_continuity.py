@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.linalg import Array, diagonal
+from ..functions.linalg import Array, diagonal, log_det, whiten
 from ..picture import Estimates, Picture
 from ..picture.table import Memory, Table
 from ..picture.times import NEVER, SECOND
-from ._gating import comparable, quantiles
+from ._gating import comparable, masked, quantiles
 from ._scale import Scales
 
 #: A step that is less likely than this is taken for a change of target, or of motion.
@@ -18,7 +18,7 @@ FAR = 9.0
 #: A filter's step is allowed at least this share of its variance, since we only guess its gain.
 _LEAST_STEP = 0.05
 #: However slowly a filter seems to learn, its error is new after the inverse of this many updates.
-_LEAST_RENEWAL = 0.05
+_LEAST_RENEWAL = 0.02
 
 
 class Steps(NamedTuple):
@@ -40,7 +40,7 @@ class Continuity(Memory):
             sharp=Estimates.blank(1),
             detected=NEVER,
             interval=0.0,
-            renewal=1.0,
+            renewal=_LEAST_RENEWAL,
             stride=np.inf,
             surprise=0.0,
         )
@@ -54,6 +54,7 @@ class Continuity(Memory):
         rows = arrival.tracks[fresh]
         now = picture.tracks.estimates[rows].by_moments()
         earlier, detected = memory.detected[rows], picture.tracks.detected[rows]
+        sharp = memory.sharp[rows].cut(picture.motion.ndim).covar
         memory.sharp.put(rows, now)
         memory.detected[rows] = detected
         before, known = picture.projected(rows, arrival.basis[fresh])
@@ -64,20 +65,22 @@ class Continuity(Memory):
         own, past, shared = comparable(now[known], before[known])
         axes = shared & picture.motion.positions
         axes |= shared & ~axes.any(1, keepdims=True)
-        dof = np.maximum(axes.sum(1), 1)
         variance, predicted = diagonal(own.covar) + 1e-150, diagonal(past.covar) + 1e-150
         miss = np.square(own.mean - past.mean) * axes
 
-        # An update keeps this share of the error, as in a first-order autoregression.
-        kept = (np.minimum(variance / predicted, 1) * axes).sum(1) / dof
-        renewal = np.maximum((1 - kept) / (1 + kept), _LEAST_RENEWAL) * (elapsed > 0)
+        # What prediction has taken from the track's certainty, a pair's history has to remember.
+        loss = log_det(masked(past.covar, shared)) - log_det(masked(sharp[known], shared))
+        lost = -np.expm1(-np.maximum(loss, 0) / np.maximum(shared.sum(1), 1))
+        renewal = np.maximum(lost, _LEAST_RENEWAL) * (elapsed > 0)
         steps.renewal[rows], steps.elapsed[rows] = renewal, elapsed
         later = elapsed > 0
         memory.renewal[rows[later]], memory.interval[rows[later]] = renewal[later], elapsed[later]
 
         # A filter's step has the covariance that its update took away. A source of raw reports
         # takes larger steps, which the scale learns.
-        step = (miss / (np.maximum(predicted - variance, 0) + _LEAST_STEP * variance)).sum(1)
+        covar = past.covar - (1 - _LEAST_STEP) * own.covar
+        step = np.square(whiten(covar, (own.mean - past.mean)[..., None]).rows).sum((1, 2))
+        dof = np.maximum(shared.sum(1), 1)
         name, ndim = picture.source_name(arrival.source), axes.shape[1]
         scale = self.scales.learn((name,), step, dof)
         memory.surprise[rows] = step / (scale * quantiles(_STRAY, ndim)[dof])

@@ -27,6 +27,10 @@ _CHANGE = 0.9975
 _MATURE, _MISSES = 4, 2
 #: A track is stale once the other has had time for this many detections since its last.
 _STALE = 5
+#: A pair's history is kept until its χ² is this many times the gate's.
+_KEPT = 2.0
+#: With fewer pairs than this, their scatter is measured about each one's own past.
+_SEVERAL = 3
 #: The gate widens by no more than this for sources that understate their errors.
 _WIDEST = 4.0
 
@@ -35,6 +39,8 @@ _BLANK = {
     "key": 0,
     "dof": 0,
     "samples": 0,
+    # Whether its newest sample passed the gate. Its history outlasts that by a little.
+    "inside": False,
     # The independent samples that the history is worth.
     "weight": 0.0,
     # The squared distance of the mean from zero, and half the log determinant of its covariance.
@@ -137,7 +143,7 @@ def _sources(picture: Picture, other: Any) -> tuple:
 def _blank(keys: Array, ndim: int) -> dict[str, Array]:
     columns = {name: np.full(len(keys), blank) for name, blank in _BLANK.items()}
     information, mean = np.zeros((len(keys), ndim, ndim)), np.zeros((len(keys), ndim))
-    return columns | {"key": keys, "information": information, "mean": mean}
+    return columns | {"key": keys, "information": information, "mean": mean, "vector": mean.copy()}
 
 
 def _taken(columns: dict[str, Array], index: Array) -> dict[str, Array]:
@@ -195,15 +201,18 @@ class _Sample:
         early = (passes & (own_stale | other_stale) & (pairs["samples"] == 0)).nonzero()[0]
         if len(early):
             # A gate that has only grown with waiting proves little, when a better look is coming.
-            near = _squared(self.difference[early], np.linalg.inv(self.sharp[early]))
-            passes[early] = (near <= FAR * self.limit[early]) | self.together[early]
+            sharply = _squared(self.difference[early], np.linalg.inv(self.sharp[early]))
+            passes[early] = (sharply <= FAR * self.limit[early]) | self.together[early]
             passes[early] |= same(self.own[early], self.other[early])
         excused = self._excused(pairs, passes, other_stale, steps)
-        self._absorb(pairs, passes, steps)
-        informative = passes & self.together & (steps.renewal[self.own] > 0)
+        # Otherwise a wrong pair at the edge of the gate would keep coming back with a clean record.
+        near = (pairs["samples"] > 0) & (self.distance <= _KEPT * self.limit) & ~excused
+        self._absorb(pairs, passes | near, steps)
+        pairs["inside"] = passes | excused
+        informative = passes & self.together & (steps.renewal[self.own] > 0) & (self.scatter >= 0)
         if informative.any():
             self._learn_scales(pairs, informative.nonzero()[0])
-        standing = passes | excused
+        standing = passes | near | excused
         return pairs if standing.all() else _taken(pairs, standing.nonzero()[0])
 
     def _stale(self, rows: Array, others: Array) -> Array:
@@ -234,22 +243,24 @@ class _Sample:
         surprise = _squared(self.difference - pairs["mean"], self.information)
         again = surprise > self.scale * quantiles(_CHANGE, self.shared.shape[1])[self.dof]
         again |= steps.strayed[self.own] | (pairs["dof"] != self.dof)
-        weight[again] = 1
         fading = np.where(again, 0, np.exp(-weight / _MEMORY))
-        past, new = (
+        past, pull = (
             fading[:, None, None] * pairs["information"],
-            weight[:, None, None] * self.information,
+            fading[:, None] * pairs["vector"],
         )
-        information = past + new
-        vector = apply(past, pairs["mean"]) + apply(new, self.difference)
+        force = apply(self.information, self.difference)
+        information, vector = past + self.information, pull + force
         mean = np.linalg.solve(information, vector[..., None])[..., 0]
-        total = fading * pairs["weight"] + weight
+        self.scatter = np.where(
+            again & (pairs["dof"] != self.dof) | steps.strayed[self.own], np.nan, surprise
+        )
         values = {
-            "information": information,
+            "information": past + weight[:, None, None] * self.information,
+            "vector": pull + weight[:, None] * force,
             "mean": mean,
-            "weight": total,
+            "weight": fading * pairs["weight"] + weight,
             "dof": self.dof,
-            "samples": pairs["samples"] + (weight > 0),
+            "samples": pairs["samples"] + ((weight > 0) | (pairs["samples"] == 0)),
             "distance": (mean * vector).sum(1),
             "spread": -0.5 * np.linalg.slogdet(masked(information, self.shared))[1],
             "volume": 0.5 * np.linalg.slogdet(self.sharp)[1],
@@ -259,9 +270,28 @@ class _Sample:
             pairs[name][rows] = value[rows]
 
     def _learn_scales(self, pairs: dict[str, Array], rows: Array) -> None:
-        sources = self.picture.tracks.source[self.other[rows]]
+        tracks, used = self.picture.tracks, self.picture.in_use
+        counts, sources = np.bincount(tracks.source[used]), tracks.source[self.other[rows]]
+        members = self.picture.members[
+            tracks.group[used[tracks.source[used] == self.picture.arrival.source]]
+        ]
+        held = tracks.source[members[members >= 0]]
         for index in alike(sources):
-            key = _sources(self.picture, self.picture.source_name(sources[index[0]]))
-            own = rows[index]
-            self.history.single.learn(key, self.distance[own], self.dof[own])
-            self.history.mean.learn(key, pairs["distance"][own], self.dof[own])
+            source, own = sources[index[0]], rows[index]
+            key = _sources(self.picture, self.picture.source_name(source))
+            # Pairs speak for their sources only if most tracks have one. Otherwise they may all be
+            # wrong, and would teach the scale to excuse them.
+            paired = (held == source).sum()
+            most = 2 * paired > min(counts[source], counts[self.picture.arrival.source])
+            self.history.single.learn(key, self._scatter(own) * most, self.dof[own])
+            self.history.mean.learn(key, pairs["distance"][own] * most, self.dof[own])
+
+    def _scatter(self, rows: Array) -> Array:
+        """The χ² of some pairs of two sources, less any offset that they have in common."""
+        if len(rows) < _SEVERAL:
+            return self.scatter[rows]
+        sign = np.where(self.own[rows] < self.other[rows], 1, -1)[:, None]
+        differences = sign * self.difference[rows]
+        information = self.information[rows]
+        common = np.linalg.solve(information.sum(0), apply(information, differences).sum(0))
+        return _squared(differences - common, information) * len(rows) / (len(rows) - 1)

@@ -7,12 +7,15 @@ from ..picture import Picture
 from ._gating import quantiles
 from ._pairs import Pairs, find
 
-#: The chance that a neighbour's track is all that the other source has in that place.
-_UNSEEN = 0.02
-#: Neighbours are counted through a kernel with this many times the variance of a difference.
-_KERNEL = 9.0
-#: The chance that two tracks of one target keep a steady offset, as when sensors see other parts.
-_STEADY = 0.02
+#: The odds that two neighbouring tracks of different sources each lack a partner are learnt from
+#: the present picture, within these limits.
+_UNSEEN = 0.005, 0.25
+#: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
+#: track has many, but can be confused only with the nearest on either side.
+_KERNEL, _CROWDED = 4.0, 2.0
+#: The chance that two tracks of one target keep a steady offset, as when sensors see other parts
+#: of it. Between sources whose pairs mostly do, a pair with no rival is given the whole gate.
+_STEADY = 1e-3
 #: What a pair is worth while one of its tracks is failing the gate: more than nothing, and less
 #: than any real rival.
 _SUSPECT = 1.0
@@ -24,23 +27,36 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     source = picture.tracks.source
     own = np.where(source[first] == picture.arrival.source, first, second)
     other = first + second - own
-    dof, weight, volume = pairs["dof"][index], pairs["weight"][index], pairs["volume"][index]
+    dof, weight, volume = pairs["dof"][index], 1 + pairs["weight"][index], pairs["volume"][index]
     distance, spread = pairs["distance"][index], pairs["spread"][index]
-    single = distance / weight / pairs.scales(pairs.single, picture, other)
+    widening = pairs.scales(pairs.single, picture, other)
+    single = distance / weight / widening
     # A track's rivals are its other pairs with the same source.
     sides = np.unique(own * len(picture.channels) + source[other], return_inverse=True)[1], other
     nearness = np.exp(-single / (2 * _KERNEL))
     crowd = sum(np.bincount(side, nearness)[side] - nearness for side in sides) / 2
     # With no neighbour, the odds are even at the edge of the gate.
     floor = np.exp(-quantiles(probability, picture.motion.ndim)[dof] / 2)
-    unrelated = np.log(_UNSEEN * _KERNEL ** (-dof / 2) * crowd + floor)
+    together = picture.tracks.group[own] == picture.tracks.group[other]
+    unseen = np.prod([_unpaired(side, source[other], together) for side in sides], 0)
+    unrelated = unseen.clip(*_UNSEEN) * _KERNEL ** (-dof / 2) * np.minimum(crowd, _CROWDED)
     # Volumes have units, so each is measured from the sharpest pair that either track has.
     reference = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
-    scale = pairs.scales(pairs.mean, picture, other)
-    passing = -(distance / scale + dof * np.log(np.minimum(scale, weight.clip(1)))) / 2
-    steady = np.log(_STEADY) - (single + dof * np.log(weight)) / 2
-    odds = np.logaddexp(passing, steady) - spread + reference - unrelated
+    learnt = pairs.scales(pairs.mean, picture, other)
+    scale = np.minimum(learnt, weight * widening)
+    passing = -(distance / scale + dof * np.log(np.minimum(scale, weight))) / 2
+    steady = -(single + dof * np.log(weight)) / 2
+    passing -= np.log(unrelated + floor)
+    steady -= np.log(unrelated / _STEADY + floor / np.clip(learnt - 1, _STEADY, 1))
+    odds = np.logaddexp(passing, steady) - spread + reference
     return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, _SUSPECT))
+
+
+def _unpaired(tracks: Array, sources: Array, together: Array) -> Array:
+    """For each pair: among tracks that gate with its source, the odds of not being paired so."""
+    candidates = np.bincount(sources, 1 / np.bincount(tracks)[tracks])
+    paired = np.bincount(sources, together)
+    return ((candidates - paired + 0.5) / (paired + 0.5))[sources]
 
 
 def _least(keys: Array, values: Array) -> Array:

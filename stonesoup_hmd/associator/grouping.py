@@ -97,7 +97,12 @@ def regrouped(
     )
     _, leaders, cluster = np.unique(labels[rows], return_index=True, return_inverse=True)
     homes = -1 - np.argsort(np.argsort(leaders))
-    claimed, by = _claims(picture, old[~jumped], cluster[~jumped], strayed[~jumped])
+    # A track that moves to a newcomer has found a better partner, and is still the same target.
+    upgraded = (
+        groups.serial[np.maximum(labels[rows], 0)] * (labels[rows] >= 0) > tracks.joined[rows]
+    )
+    say = 1 + 0.5 * upgraded - 0.02 * strayed
+    claimed, by = _claims(picture, old[~jumped], cluster[~jumped], say[~jumped])
     homes[by] = claimed
     if orphans.any() or jumped.any():
         orphans[old[jumped]] |= groups.confirmed[old[jumped]]
@@ -110,16 +115,20 @@ def regrouped(
     return Grouping(rows[leaving], new[leaving], np.unique(old[leaving & ~jumped]))
 
 
-def _claims(picture: Picture, old: Array, cluster: Array, strayed: Array) -> tuple[Array, Array]:
+def _claims(picture: Picture, old: Array, cluster: Array, say: Array) -> tuple[Array, Array]:
     """The old groups that live on, and the cluster that each lives on in."""
     if not len(old):
         return old, cluster
     senior = np.zeros(len(old), bool)
     senior[np.unique(old, return_index=True)[1]] = True
     pairs, index = np.unique(old << 32 | cluster, return_inverse=True)
-    overlap = np.bincount(index, 1 + 0.01 * senior - 0.02 * strayed)
+    overlap = np.bincount(index, say + 0.01 * senior)
     group, cluster = pairs >> 32, pairs & 0xFFFFFFFF
-    # Which ids survive goes by age alone. Overlap then decides where each one goes.
+    most = np.zeros(len(picture.groups))
+    np.maximum.at(most, group, overlap)
+    # An id goes only where most of its tracks do. Of two that claim one cluster, the older wins.
+    worthy = overlap > most[group] - 0.25
+    group, cluster, overlap = group[worthy], cluster[worthy], overlap[worthy]
     age = -picture.groups.serial[group] + (picture.groups.confirmed[group].astype(int) << 50)
     rank = np.unique(age, return_inverse=True)[1] + 1
     chosen = best_pairs(group, cluster, rank + overlap / (1 + overlap.sum()))

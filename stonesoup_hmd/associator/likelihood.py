@@ -22,7 +22,7 @@ from .grouping import Grouping, regrouped
 #: The log odds of a pair that does not gate, and the least of one that does.
 _FLOOR = -30.0
 #: What a track gains by staying where it is, so that near ties do not flicker.
-_LOYALTY = 1.0
+_LOYALTY = 0.5
 #: What a shared identity adds: more than any history within the gate can take away.
 _IDENTITY = 100.0
 
@@ -157,14 +157,15 @@ class LikelihoodAssociator(FusionAssociator):
         places, gated = find(self._pairs["key"][index], keys_of(rows[:, None], mates))
         scores = log_odds(picture, self._pairs, index, self.gate_probability)
         scores = np.where(gated, np.maximum(scores[places], _FLOOR), _FLOOR)
+        gated &= self._pairs["inside"][index][places]
         known = tracks.estimates.known
         counted = (mates >= 0) & (known[rows][:, None] & known[mates]).any(-1)
+        possible = gated.any(1)
         if self._keys:
             scores += _IDENTITY * (gated & self._same_identity(rows[:, None], mates))
             codes = self._labels.codes
-            possible = ~(conflict(codes[rows][:, None], codes[mates]) & (mates >= 0)).any(1)
-            return rows[possible], groups[possible], (scores * counted).sum(1)[possible]
-        return rows, groups, (scores * counted).sum(1)
+            possible &= ~(conflict(codes[rows][:, None], codes[mates]) & (mates >= 0)).any(1)
+        return rows[possible], groups[possible], (scores * counted).sum(1)[possible]
 
     def _idle(self, labels: Array) -> Array:
         """The tracks that are failing the gate with every other track of their group."""
