@@ -205,7 +205,7 @@ class _Sample:
             passes[early] = (sharply <= FAR * self.limit[early]) | self.together[early]
             passes[early] |= same(self.own[early], self.other[early])
         excused = self._excused(pairs, passes, other_stale, steps)
-        # Otherwise a wrong pair at the edge of the gate would keep coming back with a clean record.
+        # Otherwise a wrong pair at the gate's edge would keep coming back with a clean record.
         near = (pairs["samples"] > 0) & (self.distance <= _KEPT * self.limit) & ~excused
         self._absorb(pairs, passes | near, steps)
         pairs["inside"] = passes | excused

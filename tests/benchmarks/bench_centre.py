@@ -107,6 +107,6 @@ def rows():
     return [
         Row(*small, speed, "at least 30 times faster", speed >= 30),
         Row(*small, error, "at most 1 times its GOSPA", error <= 1),
-        Row(*large, longer, "at most 15 times the time", longer <= 15),
-        Row(*large, larger, "at most 15 times the memory", larger <= 15),
+        Row(*large, longer, "at most 12 times the time", longer <= 12),
+        Row(*large, larger, "at most 12 times the memory", larger <= 12),
     ]
