@@ -40,7 +40,7 @@ from tracking import (
     tracker,
 )
 
-from stonesoup_hmd import ChernoffFuser, Fuser, HarmonicMeanFuser
+from stonesoup_hmd import ChernoffFuser, Fuser, GateAssociator, HarmonicMeanFuser
 
 every_strategy = pytest.mark.parametrize("strategy", ["fresh", "recursive", "tracklet"])
 HMD = HarmonicMeanFuser()
@@ -230,8 +230,8 @@ def test_the_spatial_index_misses_no_pair_that_passes_the_gate(seed):
     assert paired == {track.id for track in second if track.id.endswith("b")}
 
 
-def test_pairings_persist_inside_the_gate():
-    fusion = centre()
+def test_the_gate_associators_pairings_persist_inside_the_gate():
+    fusion = centre(associator=GateAssociator())
     for k, (x1, x2) in enumerate([(0, 4), (4, 0)]):
         fusion.receive("A", at(k), {local("a1", 0, k), local("a2", 4, k)})
         _, tracks = fusion.receive("B", at(k), {local("b1", x1, k), local("b2", x2, k)})
