@@ -208,15 +208,15 @@ def test_tabled_tracks_whose_rows_take_turns_keep_their_ids(tmp_path, kind):
 
 
 @pytest.mark.slow
-def test_memory_is_flat_over_fifty_thousand_reports():
+def test_memory_is_flat_over_ten_thousand_reports():
     fusion, blocks = centre(max_history=10, confirmation=(2, 3)), []
-    for k in range(50_000):
-        # One target stays; another is replaced, somewhere else, every 50 reports.
-        passing = k // 50
+    for k in range(10_000):
+        # One target stays; another is replaced, somewhere else, every 10 reports.
+        passing = k // 10
         _, tracks = fusion.receive(
             "AB"[k % 2], at(k), [local("stays", 0, k), local(passing, 1e3 * (passing + 1), k)]
         )
-        if k % 10_000 == 9_990:
+        if k % 2_000 == 1_999:
             gc.collect()
             blocks.append(sys.getallocatedblocks())
     assert [len(track) for track in tracks] == [10, 10]

@@ -61,15 +61,19 @@ class Continuity(Memory):
         known &= earlier != NEVER
         if not known.any():
             return steps
-        rows, elapsed = rows[known], (detected - earlier)[known] / SECOND
-        own, past, shared = comparable(now[known], before[known])
+        elapsed = (detected - earlier) / SECOND
+        if not known.all():
+            rows, elapsed, now, before, sharp = (
+                a[known] for a in (rows, elapsed, now, before, sharp)
+            )
+        own, past, shared = comparable(now, before)
         axes = shared & picture.motion.positions
         axes |= shared & ~axes.any(1, keepdims=True)
         variance, predicted = diagonal(own.covar) + 1e-150, diagonal(past.covar) + 1e-150
         miss = np.square(own.mean - past.mean) * axes
 
         # What prediction has taken from the track's certainty, a pair's history has to remember.
-        loss = log_det(masked(past.covar, shared)) - log_det(masked(sharp[known], shared))
+        loss = log_det(masked(past.covar, shared)) - log_det(masked(sharp, shared))
         lost = -np.expm1(-np.maximum(loss, 0) / np.maximum(shared.sum(1), 1))
         renewal = np.maximum(lost, _LEAST_RENEWAL) * (elapsed > 0)
         steps.renewal[rows], steps.elapsed[rows] = renewal, elapsed

@@ -25,6 +25,8 @@ _NULL_LOG_VARIANCE = -600.0
 _NULL_PIVOT = math.exp(_NULL_LOG_VARIANCE / 2)
 #: Up to this many matrices, NumPy's Cholesky costs less than the elimination's overhead.
 _FEW = 100
+#: Up to this many, so does its solver.
+_HANDFUL = 24
 #: Up to this many, calling LAPACK for each costs less still.
 _VERY_FEW = 4
 
@@ -105,9 +107,9 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 def whiten(covar: Array, *right: Array) -> Whitened:
     """Whiten the blocks ``right``, each (..., n, k), side by side by ``covar`` (..., n, n)."""
-    single = _whiten_one(covar, right) if covar.ndim == 2 else None
-    if single is not None:
-        return single
+    quick = _whiten_one(covar, right) if covar.ndim == 2 else _whiten_few(covar, right)
+    if quick is not None:
+        return quick
     rows, pivots, regular = _eliminate(covar, right)
     if regular.all():
         return Whitened(rows, pivots)
@@ -135,6 +137,25 @@ def _whiten_one(covar: Array, right: tuple[Array, ...]) -> Whitened | None:
     if not right:
         return Whitened(covar[:, :0], pivots)
     return Whitened(blas.dtrsm(1.0, factor, np.concatenate(right, 1), 0, 1), pivots)
+
+
+def _whiten_few(covar: Array, right: tuple[Array, ...]) -> Whitened | None:
+    """:func:`whiten` by NumPy's own loops, or None for a long batch or a nearly singular one."""
+    batch = covar.shape[:-2]
+    if math.prod(batch) > _HANDFUL or any(block.shape[:-2] != batch for block in right):
+        return None
+    try:
+        factor = np.linalg.cholesky(covar)
+    except np.linalg.LinAlgError:
+        return None
+    pivots = diagonal(factor)
+    if not (pivots * pivots > _SMALL_PIVOT * diagonal(covar)).all():
+        return None
+    if not right:
+        return Whitened(covar[..., :0], pivots)
+    # Scaling the rows keeps the solver from pivoting on units.
+    scale = np.sqrt(diagonal(covar))[..., None]
+    return Whitened(np.linalg.solve(factor / scale, np.concatenate(right, -1) / scale), pivots)
 
 
 def log_det(covar: Array) -> Array:

@@ -68,7 +68,10 @@ class Channel:
         return estimates, failures
 
     def _carried(self, local: Estimates, time: datetime) -> tuple[Estimates, Failures]:
-        ndim = len(self.filling.mean)
+        ndim, frame = len(self.filling.mean), self.frame
+        plain = type(frame) is SourceFrame and frame.keeps_axes and frame.offset is None
+        if plain and frame.mapping is None and local.means.shape[2] == ndim:
+            return local.filled(*self.filling), {}
 
         def work(rows: Array) -> Estimates:
             mixture, given, angles = local.batch(rows)
