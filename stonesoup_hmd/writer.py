@@ -4,15 +4,17 @@ import csv
 import datetime
 import json
 import os
+import pickle
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from tempfile import TemporaryFile
+from typing import IO, Any, NamedTuple, TextIO
 
 import numpy as np
-import pymap3d
 from stonesoup.base import Property
 from stonesoup.types.track import Track
 from stonesoup.writer.base import Writer
@@ -24,18 +26,54 @@ from .reader import TrackFileReader
 from .reader import format as file_format
 from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
 from .reader.names import IDENTITIES, recognise
+from .reader.places import places_of
 from .types.convert import read_state
 
 __all__ = ["TrackFileWriter"]
 
+_ROWS_IN_BLOCK = 4096
+
 
 class _Row(NamedTuple):
+    time: datetime.datetime
+    name: str
     #: The mean, above the covariance.
     moments: Array
+    #: Whether the state says nothing of height.
+    flat: bool
     metadata: dict[str, str]
 
 
-_Rows = dict[tuple[datetime.datetime, str], _Row]
+class _Spool:
+    """Rows that wait on disk, since the header needs them all and a later one may replace one."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._size = file, 0
+        #: Where each row starts, by its time and then its id.
+        self._starts: dict[datetime.datetime, dict[str, int]] = {}
+        self.ndims: set[int] = set()
+        #: The metadata keys of all rows.
+        self.keys: set[str] = set()
+
+    def __len__(self) -> int:
+        return sum(map(len, self._starts.values()))
+
+    def has(self, time: datetime.datetime, name: str) -> bool:
+        return name in self._starts.get(time, ())
+
+    def put(self, row: _Row) -> None:
+        self._starts.setdefault(row.time, {})[row.name] = self._size
+        self._size += self._file.write(pickle.dumps((row.moments.tobytes(), *row[3:])))
+        self.ndims.add(row.moments.shape[1])
+        self.keys.update(row.metadata)
+
+    def rows(self, ndim: int) -> Iterator[_Row]:
+        """Every row, by time and then by id."""
+        for time in sorted(self._starts):
+            for name, start in sorted(self._starts[time].items()):
+                self._file.seek(start)
+                moments, *rest = pickle.load(self._file)
+                yield _Row(time, name, np.frombuffer(moments).reshape(-1, ndim), *rest)
 
 
 class TrackFileWriter(Writer):
@@ -90,12 +128,12 @@ class TrackFileWriter(Writer):
         source = self.tracks_source
         if isinstance(source, TrackFileReader) and source.path.resolve() == self.path.resolve():
             raise FusionError(f"{self.path} is the file being read; write to another")
-        with _replacing(self.path) as file:
-            rows: _Rows = {}
+        with _replacing(self.path) as file, TemporaryFile(dir=Path(file.name).parent) as disk:
+            spool = _Spool(disk)
             for item in source:
-                self._collect(item, rows)
-            csv.writer(file).writerows(map(_within_limits, self._lines(rows)))
-        return len(rows)
+                self._collect(item, spool)
+            csv.writer(file).writerows(map(_within_limits, self._lines(spool)))
+        return len(spool)
 
     def _geodetic(self) -> bool:
         return getattr(self.tracks_source, "geodetic", False) is True
@@ -117,7 +155,7 @@ class TrackFileWriter(Writer):
             raise FusionError("the tracks are already in longitude and latitude; give no origin")
         return [*values.tolist(), 0.0][:3]
 
-    def _collect(self, item: Any, rows: _Rows) -> None:
+    def _collect(self, item: Any, spool: _Spool) -> None:
         try:
             time, tracks = (None, [item]) if isinstance(item, Track) else item
             named = [(str(track.id), track.states, track) for track in tracks]
@@ -136,11 +174,15 @@ class TrackFileWriter(Writer):
                 if key == later:
                     continue
                 # The newest state may have been revised since it was last seen; older ones not.
-                if later is not None and key in rows:
+                if later is not None and spool.has(*key):
                     break
                 own = later is not None and len(metadatas) == len(states)
                 metadata = metadatas[index] if own else getattr(track, "metadata", {})
-                rows[key] = _Row(self._moments(states[index], name), _cells(metadata))
+                unreported = metadata.get("unreported")
+                flat = (
+                    isinstance(unreported, list) and (self.mapping or range(6))[-2] in unreported
+                )
+                spool.put(_Row(*key, self._moments(states[index], name), flat, _cells(metadata)))
                 later = key
 
     def _moments(self, state: Any, name: str) -> Array:
@@ -154,39 +196,40 @@ class TrackFileWriter(Writer):
                 f"track {name!r} has {len(mean)} dimensions; set mapping to the places of x, vx, "
                 "y, vy[, z, vz] in its state"
             )
-        return np.vstack([mean, covar])
+        return np.concatenate([mean[None], covar], dtype=float)
 
-    def _lines(self, rows: _Rows) -> Iterator[list[str]]:
-        keys = sorted(rows)
-        if len({row.moments.shape for row in rows.values()}) > 1:
+    def _lines(self, spool: _Spool) -> Iterator[list[str]]:
+        if len(spool.ndims) > 1:
             raise FusionError("some tracks are 2-D and some 3-D; write them to separate files")
-        moments = np.array([rows[key].moments for key in keys]) if keys else np.empty((0, 5, 4))
-        means, covars = moments[:, 0], moments[:, 1:]
-        if keys:
-            check_gaussians(means, covars, lambda i: "at {}, track {!r}".format(*keys[i[0]]))
-        names = (GEODETIC if self._geodetic() else CARTESIAN)[: means.shape[1]]
-        places = self._places(means)
-        extras = sorted({key for row in rows.values() for key in row.metadata})
+        ndim, origin, extras = max(spool.ndims, default=4), self._origin(), sorted(spool.keys)
+        names = (GEODETIC if self._geodetic() else CARTESIAN)[:ndim]
         covariances = [f"cov_{a}_{b}" for a in names for b in names]
+        places = [*("latitude", "longitude", "altitude")[: ndim // 2], *ORIGIN] if origin else []
         yield ["time", "id", *names, *covariances, *places, *map(_heading, extras)]
-        for i, (time, name) in enumerate(keys):
-            numbers = [*moments[i].ravel().tolist(), *(float(each[i]) for each in places.values())]
-            metadata = rows[time, name].metadata
-            cells = (metadata.get(key, "") for key in extras)
-            stamp = time.isoformat(timespec="microseconds") + "Z"
-            yield [stamp, to_cell(name), *map(repr, numbers), *cells]
+        rows = spool.rows(ndim)
+        while block := list(islice(rows, _ROWS_IN_BLOCK)):
+            for row, numbers in zip(block, _numbers(block, origin).tolist()):
+                stamp = row.time.isoformat(timespec="microseconds") + "Z"
+                cells = [repr(number) if number == number else "" for number in numbers]
+                yield [
+                    stamp,
+                    to_cell(row.name),
+                    *cells,
+                    *(row.metadata.get(k, "") for k in extras),
+                ]
 
-    def _places(self, means: Array) -> dict[str, Array]:
-        """The columns that put each row on the Earth."""
-        if (origin := self._origin()) is None:
-            return {}
-        axes = means.shape[1] // 2
-        up = means[:, 4] if axes == 3 else np.zeros(len(means))
-        found = (
-            pymap3d.enu2geodetic(means[:, 0], means[:, 2], up, *origin) if len(up) else [up] * 3
-        )
-        columns = dict(zip(("latitude", "longitude", "altitude")[:axes], map(np.ravel, found)))
-        return columns | {key: np.full(len(means), value) for key, value in zip(ORIGIN, origin)}
+
+def _numbers(rows: list[_Row], origin: list[float] | None) -> Array:
+    """Each row's mean and covariance, and then the columns that put it on the Earth."""
+    moments = np.array([row.moments for row in rows])
+    means, covars = moments[:, 0], moments[:, 1:]
+    check_gaussians(means, covars, lambda i: "at {}, track {!r}".format(*rows[i[0]][:2]))
+    columns = [moments.reshape(len(rows), -1)]
+    if origin:
+        positions = means[:, ::2].copy()
+        positions[[row.flat for row in rows], 2:] = np.nan
+        columns += [places_of(positions, origin), np.tile(origin, (len(rows), 1))]
+    return np.hstack(columns)
 
 
 def _in_utc(time: Any, name: str) -> datetime.datetime:

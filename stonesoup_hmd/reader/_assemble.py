@@ -14,7 +14,7 @@ from ._layout import Layout
 from ._log import REPEAT, Log
 from ._numbers import MISSING, Numbers
 from ._states import Accuracy, States
-from ._text import Table
+from ._text import SHARE_OF_WORK, Table
 from ._times import Clock, read_times
 from ._values import Values, read_values
 from .contents import TrackFileContents
@@ -30,9 +30,11 @@ def assemble(
 ) -> TrackFileContents:
     lines = table.lines
     times = read_times(table, layout, numbers, clock, log)
+    log.progress(2 * SHARE_OF_WORK)
     ids, tracks = _read_ids(table, layout, log)
     values = read_values(layout, numbers, lines, log)
     origin = _read_origin(layout, numbers, log)
+    log.progress(3 * SHARE_OF_WORK)
 
     rows = np.flatnonzero(~np.isin(lines, list(log.left_out)))
     rows = rows[np.lexsort((times[rows], tracks[rows]))]
@@ -75,6 +77,7 @@ def assemble(
         interval=float(np.median(np.diff(seconds)[follows - 1])) if len(follows) else None,
         left_out=dict(sorted(log.left_out.items())),
         assumptions=log.assumptions,
+        id_column=layout.roles["id"].label if "id" in layout.roles else None,
     )
 
 

@@ -1,6 +1,7 @@
 """Which of a file's columns plays which role, and in what unit."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ._log import Log, quoted
@@ -83,8 +84,8 @@ class Layout:
             if len(places) == 1:
                 return places[0]
         raise self._log.error(
-            f"columns gives {wanted!r} for {role}, but no single column has that name; "
-            f"{self._listing()}"
+            f"{self._log.setting('columns')} gives {wanted!r} for {role}, but no single column "
+            f"has that name; {self._listing()}"
         )
 
     def _listing(self) -> str:
@@ -111,7 +112,8 @@ class Layout:
         placed = not geodetic and set(ORIGIN[:2]) <= set(roles)
         if has_xy and has_degrees and not geodetic and not placed:
             self._log.assume(
-                "Positions come from x and y. To use latitude and longitude, name them in columns."
+                "Positions come from x and y. To use latitude and longitude, name them in "
+                f"{self._log.setting('columns')}."
             )
         if not placed:
             self._drop(*ORIGIN)
@@ -170,7 +172,10 @@ class Layout:
                 r for r, c in measured.items() if r == wanted or squashed(c.label) == squashed(key)
             ]
             if not roles:
-                raise self._log.error(f"units names {key!r}; choose from {', '.join(measured)}")
+                raise self._log.error(
+                    f"{self._log.setting('units')} names {key!r}; choose from "
+                    f"{', '.join(measured)}"
+                )
             stated.update(dict.fromkeys(roles, unit_name(unit) or unit))
         for role, unit in stated.items():
             column, choices = measured[role], UNITS[kind_of(role)]
@@ -179,7 +184,7 @@ class Layout:
                 usual = {size: name for name, size in reversed(choices.items())}
                 raise self._log.error(
                     f"column {column.label!r} is in {unit!r}, which is no known unit of "
-                    f"{kind_of(role)}; set units={{{role!r}: ...}} to one of "
+                    f"{kind_of(role)}; set {self._log.setting('units', **{role: ...})} to one of "
                     f"{', '.join(reversed(usual.values()))}"
                 )
             self.roles[role] = column._replace(unit=unit)
@@ -198,27 +203,26 @@ class Layout:
         return keys
 
     def _require(self) -> None:
-        roles = self.roles
+        roles, columns = self.roles, partial(self._log.setting, "columns")
         if not {"time", "position_time", "date"} & set(roles):
-            lacking, example = "time", "'time': ..."
+            lacking, example = "time", columns(time=...)
         elif not self.geodetic and not {"x", "y"} <= set(roles):
             lacking = "position"
-            example = "'x': ..., 'y': ...} or {'latitude': ..., 'longitude': ..."
+            example = f"{columns(x=..., y=...)} or {columns(latitude=..., longitude=...)}"
         elif "id" not in roles and "id" not in self._named and self.metadata:
-            lacking, example = "track id", "'id': ...} or, for a single track, {'id': None"
+            lacking = "track id"
+            example = f"{columns(id=...)} or, for a single track, {columns(id=None)}"
         else:
             return
-        raise self._log.error(
-            f"no column gives the {lacking}; {self._listing()}. Set columns={{{example}}}"
-        )
+        raise self._log.error(f"no column gives the {lacking}; {self._listing()}. Set {example}")
 
 
 def checked_role(role: str, log: Log) -> str:
     name = recognise(role) if isinstance(role, str) else None
     if name is None:
         raise log.error(
-            f"columns has the key {role!r}; choose from {', '.join(ROLES)}, or a covariance "
-            "such as cov_x_vx or sigma_x. Its value is the name in the file"
+            f"{log.setting('columns')} has the key {role!r}; choose from {', '.join(ROLES)}, or a "
+            "covariance such as cov_x_vx or sigma_x. Its value is the name in the file"
         )
     return name.role
 

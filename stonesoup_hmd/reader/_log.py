@@ -1,6 +1,7 @@
 """What reading one file assumed, and which rows it left out."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 
 from ..functions.errors import FusionError
@@ -15,8 +16,12 @@ def quoted(value: str) -> str:
 
 
 class Log:
-    def __init__(self, path: Path) -> None:
+    def __init__(
+        self, path: Path, setting: Callable[..., str], progress: Callable[[float], None]
+    ) -> None:
         self.path = path
+        #: The reader's ``spell_setting`` and ``show_progress``.
+        self.setting, self.progress = setting, progress
         self.assumptions: list[str] = []
         #: The first cause found for each line.
         self.left_out: dict[int, str] = {}
@@ -55,5 +60,5 @@ class Log:
             if more := count - len(examples):
                 warn(
                     f"{self.path}: each of {more:,} more rows {cause}, and is left out. "
-                    "The reader's contents.left_out gives their lines."
+                    f"Their lines are in {self.setting('contents.left_out')}."
                 )

@@ -86,7 +86,7 @@ class Numbers:
             if "," in cell and _EITHER.fullmatch(_tidy(cell)):
                 raise self._log.error(
                     f"the comma in {cell.strip()!r} on line {line} could mark decimals or "
-                    "thousands; set decimal to ',' or '.'"
+                    f"thousands; set {self._log.setting('decimal', ',', '.')}"
                 )
         return "."
 

@@ -92,7 +92,8 @@ class States:
                 velocities *= factors[name]
                 return factors[name]
             self._log.doubt(
-                f"Positions change {ratio:.2g} times as fast as {label!r} says; check units."
+                f"Positions change {ratio:.2g} times as fast as {label!r} says; check "
+                f"{self._log.setting('units')}."
             )
         self._log.assume(f"{label!r} is in {unit}.")
         return 1.0
@@ -121,11 +122,12 @@ class States:
         position = accuracy.position or next(
             (size for key, size in _ACCURACY.items() if key in self._layout.roles), _OTHER_ACCURACY
         )
-        origin = "as given" if accuracy.position else "by default; set accuracy if it is not"
+        cure = f"set {log.setting('accuracy')} if it is not"
+        origin = "as given" if accuracy.position else f"by default; {cure}"
         if lacking and not accuracy.position:
             scatter = differences.position_scatter(self._times, self._starts, self._path[:, :2])
             if scatter > position:
-                position, origin = scatter, "going by its scatter; set accuracy if it is not"
+                position, origin = scatter, f"going by its scatter; {cure}"
         velocity = accuracy.velocity or position / _SETTLING
         if lacking:
             log.assume(f"A position with no covariance is good to {position:.3g} m, {origin}.")

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import os
 import re
 from array import array
 from collections import deque
@@ -16,6 +17,8 @@ from .format import MAX_COLUMNS, MAX_LINE, MAX_LINES_IN_ROW
 
 Line = tuple[int, str]
 
+#: Roughly how much of the time that a file takes goes on splitting it into cells.
+SHARE_OF_WORK = 0.25
 _LINES_SEARCHED = 100
 _CELLS_IN_BLOCK = 100_000
 _MARKS = (
@@ -77,7 +80,7 @@ def read_table(
     except OSError as error:
         raise log.error(f"it cannot be read ({error.strerror or error})") from None
     except (UnicodeError, LookupError) as error:
-        raise log.error(f"it cannot be decoded ({error}); set encoding") from None
+        raise log.error(f"it cannot be decoded ({error}); set {log.setting('encoding')}") from None
 
 
 def _encoding(start: bytes, given: str | None, log: Log) -> str | None:
@@ -92,8 +95,10 @@ def _encoding(start: bytes, given: str | None, log: Log) -> str | None:
 
 
 def _lines(text: io.TextIOWrapper, log: Log) -> Iterator[Line]:
-    guessed = False
+    guessed, size = False, os.fstat(text.fileno()).st_size
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 3), ""), 1):
+        if size and not number % 4096:
+            log.progress(SHARE_OF_WORK * min(text.buffer.tell() / size, 1))
         if len(line) > MAX_LINE and len(line.rstrip("\r\n")) > MAX_LINE:
             raise log.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
         if not line.isascii():
@@ -104,13 +109,14 @@ def _lines(text: io.TextIOWrapper, log: Log) -> Iterator[Line]:
                     raise log.error(
                         f"line {number} is neither UTF-8 nor Western European text, near "
                         f"{quoted(line[max(odd.start() - 10, 0) : odd.end() + 10].strip())}; set "
-                        "encoding to its code page, such as 'cp1250', 'cp1251' or 'cp1252'"
+                        f"{log.setting('encoding')} to its code page, such as 'cp1250', 'cp1251' "
+                        "or 'cp1252'"
                     )
                 if not guessed:
                     guessed = True
                     log.doubt(
                         f"Line {number} is not UTF-8, so such text is read as Windows-1252. If "
-                        "names look wrong, set encoding."
+                        f"names look wrong, set {log.setting('encoding')}."
                     )
         yield number, line
 

@@ -53,6 +53,7 @@ def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log
     times = np.full(len(table.lines), NO_TIME)
     roles: list[str] = [role for role in ("time", "position_time") if role in layout.roles]
     roles = roles or ["date"]
+    unread = f"has a time that cannot be read ({log.setting('time_format')} can give its pattern)"
     for role in roles:
         column = layout.roles[role]
         cells = [" ".join(cell.split()) for cell in table.column(column.place)]
@@ -70,8 +71,7 @@ def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log
         times = np.where(found == NO_TIME, times, found)
         for i in np.flatnonzero(found == NO_TIME):
             if cells[i].lower() not in MISSING:
-                cause = "has a time that cannot be read (time_format can give its pattern)"
-                log.leave_out(table.lines[i], cause, cells[i])
+                log.leave_out(table.lines[i], unread, cells[i])
     for line in table.lines[times == NO_TIME]:
         log.leave_out(line, "has no time")
     return times
@@ -102,12 +102,13 @@ def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
         return np.full(len(seconds), NO_TIME)
     if column.unit not in UNITS["time"]:
         low, middle, high = np.percentile(known, [5, 50, 95], method="nearest")
+        in_seconds = log.setting("units", time="s")
         if column.unit:
-            raise log.error(f"{column.label!r} has an unknown unit; set units={{'time': 's'}}")
+            raise log.error(f"{column.label!r} has an unknown unit; set {in_seconds}")
         if _SERIALS[0] < low <= high < min(_SERIALS[1], low + 7) and (known % 1).any():
             raise log.error(
                 f"the time {float(middle)!r} could be seconds or a spreadsheet's date; set "
-                "units={'time': 's'} or units={'time': 'serial'}"
+                f"{in_seconds} or {log.setting('units', time='serial')}"
             )
         # Each unit puts dates from 1973 to 5138 in a range of its own.
         power = int(np.searchsorted([1e11, 1e14, 1e17], abs(middle)))
@@ -141,7 +142,8 @@ class _Texts:
             if isinstance(time, str):
                 raise self._log.error(
                     f"the zone {time!r} in {quoted(cell)} on line {lines[cells.index(cell)]} has "
-                    "more than one meaning; set timezone, such as 'Europe/London'"
+                    f"more than one meaning; set {self._log.setting('timezone')}, such as "
+                    "'Europe/London'"
                 )
             found[cell] = self._in_utc(time)
         times = np.fromiter(map(found.__getitem__, cells), np.int64, len(cells))
@@ -158,13 +160,15 @@ class _Texts:
             if np.ptp(times) > DAY / 2 * 1e6:
                 raise self._log.error(
                     f"{label!r} has times with no date, which may pass midnight; add the dates, "
-                    "or name their column with columns={'date': ...}"
+                    f"or name their column with {self._log.setting('columns', date=...)}"
                 )
             self._log.assume("The times have no date, so they are put on 1 January 1970.")
         if self._zoneless and self._clock.zone is None:
             # Brackets that hold neither a unit nor a pattern such as hh:mm may name a zone.
             if remark and remark not in UNITS["time"] and not re.search("hh|yy", remark):
-                raise self._log.error(f"{label!r} may not be in UTC; set timezone")
+                raise self._log.error(
+                    f"{label!r} may not be in UTC; set {self._log.setting('timezone')}"
+                )
             self._log.assume("Times with no zone are in UTC.")
 
     def _order(self, cells: list[str]) -> bool:
@@ -178,7 +182,7 @@ class _Texts:
                     only.setdefault(first > 12, cell)
                 elif 0 < first != second > 0 and max(first, second) <= 12:
                     either = either or cell
-        fix = "set day_first to True or False"
+        fix = f"set {self._log.setting('day_first', True, False)}"
         if len(only) == 2:
             raise self._log.error(
                 f"{quoted(only[True])} has the day first, but {quoted(only[False])} has the month "

@@ -97,7 +97,7 @@ def _longitude_and_latitude(
         raise log.error(
             f"line {lines[i]} has latitude {latitude[i]} and longitude {longitude[i]}, and most "
             "rows are as far out of range; if the two are swapped, or are not degrees, set "
-            "columns or units"
+            f"{log.setting('columns')} or {log.setting('units')}"
         )
     for i in np.flatnonzero(outside):
         value = f"{latitude[i]}, {longitude[i]}"

@@ -37,6 +37,8 @@ class TrackFileContents:
     left_out: dict[int, str] = field(default_factory=dict)
     #: Sentences that say what the reader assumed.
     assumptions: list[str] = field(default_factory=list)
+    #: The name of the column that gave the ids, if one did.
+    id_column: str | None = None
 
     @property
     def positions(self) -> Array:

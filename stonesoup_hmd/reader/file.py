@@ -17,7 +17,7 @@ from stonesoup.reader.base import TrackReader
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
-from ..functions.checks import check_choice
+from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
 from ._assemble import assemble
 from ._layout import Layout, header_score
@@ -95,12 +95,15 @@ class TrackFileReader(TrackReader):
         doc="True if rows are messages, so that a track missing at one time has not ended; False "
         "if each time is a whole scan. By default it is set from the data.",
     )
+    max_history: int | None = Property(
+        default=None, doc="The most states that a track keeps. By default, all."
+    )
 
     def __init__(self, path: str | Path, *args: Any, **kwargs: Any) -> None:
         super().__init__(Path(path), *args, **kwargs)
         self._check_settings()
-        log, columns = Log(self.path), self.columns or {}
-        clock = Clock(self.day_first, self.time_format, _zone(self.timezone))
+        log, columns = Log(self.path, self.spell_setting, self.show_progress), self.columns or {}
+        clock = Clock(self.day_first, self.time_format, self._zone())
         score = partial(header_score, columns=columns)
         table = read_table(self.encoding, self.delimiter, score, log)
         layout = Layout(table, columns, self.units or {}, log)
@@ -115,7 +118,26 @@ class TrackFileReader(TrackReader):
                 else "Each time is a whole scan, so a track that is missing from it has ended."
             )
 
+    def spell_setting(self, name: str, /, *choices: Any, **entries: Any) -> str:
+        """How messages name a setting, with the values to choose from or the entries to give.
+
+        A program that offers the settings under other names overrides this.
+
+        :meta private:
+        """
+        if choices:
+            return f"{name} to {' or '.join(map(repr, choices))}"
+        return f"{name}={entries}".replace("Ellipsis", "...") if entries else name
+
+    def show_progress(self, share: float) -> None:
+        """Called now and then with the share of the reading that is done, for subclasses to show.
+
+        :meta private:
+        """
+
     def _check_settings(self) -> None:
+        if self.max_history is not None:
+            check_count("max_history", self.max_history)
         for name in ("accuracy", "velocity_accuracy"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
@@ -132,7 +154,21 @@ class TrackFileReader(TrackReader):
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise FusionError(f"delimiter is {self.delimiter!r}; give one character, such as ';'")
+            raise FusionError(
+                f"{self.spell_setting('delimiter')} is {self.delimiter!r}; give one character, "
+                "such as ';'"
+            )
+
+    def _zone(self) -> datetime.tzinfo | None:
+        name: Any = self.timezone
+        if name is None or isinstance(name, datetime.tzinfo):
+            return name
+        try:
+            return datetime.timezone.utc if name == "UTC" else ZoneInfo(name)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise FusionError(
+                f"{self.spell_setting('timezone')} is {name!r}; give a name such as 'Europe/Oslo'"
+            ) from None
 
     @property
     def geodetic(self) -> bool:
@@ -156,6 +192,8 @@ class TrackFileReader(TrackReader):
                 mean, covar = contents.means[row, :, None].copy(), contents.covars[row].copy()
                 track.states.append(GaussianState(mean, covar, time))
                 track.metadatas.append(self._metadata(row))
+                if self.max_history is not None:
+                    del track.states[: -self.max_history], track.metadatas[: -self.max_history]
                 tracks.add(track)
             yield time, tracks
 
@@ -165,12 +203,3 @@ class TrackFileReader(TrackReader):
             for key, column in self.contents.metadata.items()
             if (value := column[row]) is not None
         }
-
-
-def _zone(name: Any) -> datetime.tzinfo | None:
-    if name is None or isinstance(name, datetime.tzinfo):
-        return name
-    try:
-        return datetime.timezone.utc if name == "UTC" else ZoneInfo(name)
-    except (KeyError, ValueError, TypeError, OSError):
-        raise FusionError(f"timezone is {name!r}; give a name such as 'Europe/Oslo'") from None
