@@ -1,4 +1,4 @@
-"""``python -m stonesoup_hmd``: reproduce the paper, and compare the fusion rules."""
+"""``python -m stonesoup_hmd``: the same as the ``stonesoup-hmd`` command."""
 
 if __name__ == "__main__":
     from .cli import main

@@ -1,0 +1,232 @@
+"""The command's flags, and the values that they give to each file."""
+
+import argparse
+import math
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ... import fuser
+from ...functions.errors import FusionError
+from ...strategy import STRATEGIES
+
+Place = tuple[float, float, float]
+
+#: Each rule's fuser, and its name in full.
+RULES: dict[str, tuple[type[fuser.Fuser], str]] = {
+    "hmd": (fuser.HarmonicMeanFuser, "the harmonic mean density"),
+    "chernoff": (fuser.ChernoffFuser, "Chernoff fusion, or covariance intersection"),
+    "ici": (fuser.InverseCovarianceIntersectionFuser, "inverse covariance intersection"),
+    "amd": (fuser.ArithmeticMeanFuser, "the arithmetic mean density"),
+    "ei": (fuser.EllipsoidalIntersectionFuser, "ellipsoidal intersection"),
+    "cu": (fuser.CovarianceUnionFuser, "covariance union"),
+    "cross": (fuser.CrossCovarianceFuser, "a fixed cross-covariance"),
+    "sigma-point": (fuser.SigmaPointChernoffFuser, "sigma-point Chernoff fusion"),
+    "naive": (fuser.NaiveFuser, "the plain product, which takes sources to be independent"),
+}
+#: No length, time or noise is outside these, and the arithmetic is sound between them.
+_LEAST, _MOST = 1e-6, 1e9
+
+
+def positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not _LEAST <= value <= _MOST:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number from {_LEAST:g} to {_MOST:g}; give one with no unit"
+        )
+    return value
+
+
+def place(text: str) -> Place:
+    try:
+        latitude, longitude, altitude = map(
+            float, (text + ",0" * (text.count(",") == 1)).split(",")
+        )
+        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(altitude) < 1e6:
+            return latitude, longitude, altitude
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is no place; give LAT,LON or LAT,LON,ALT in degrees and metres, latitude first"
+    )
+
+
+def _one_of(choices: Mapping[str, Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        if text not in choices:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {' or '.join(map(repr, choices))}")
+        return choices[text]
+
+    return convert
+
+
+def _entry(text: str) -> dict[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} has no '='")
+    return {key: value}
+
+
+def _column(text: str) -> dict[str, str | None]:
+    return {role: name or None for role, name in _entry(text).items()}
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+class FileFlag(NamedTuple):
+    """A flag that sets something for every file, or with ``FILE:`` before its value for one."""
+
+    name: str
+    value: str
+    convert: Callable[[str], Any]
+    help: str
+
+
+_DATES = {"day-first": True, "month-first": False}
+#: By the reader's name for the setting, apart from the source's own ``site`` and ``max_age``.
+FILE_FLAGS = {
+    "accuracy": FileFlag(
+        "--accuracy", "M", positive, "standard deviation of a position with no covariance, in m"
+    ),
+    "velocity_accuracy": FileFlag(
+        "--velocity-accuracy", "M/S", positive, "the same for a velocity, in m/s"
+    ),
+    "site": FileFlag(
+        "--site", "LAT,LON[,ALT]", place, "the place from which x and y are east and north"
+    ),
+    "incremental": FileFlag(
+        "--rows",
+        "KIND",
+        _one_of({"scans": False, "messages": True}),
+        "'scans' if each time lists every live track, or else 'messages'",
+    ),
+    "max_age": FileFlag("--max-age", "S", positive, "seconds for which a silent track is kept"),
+    "columns": FileFlag(
+        "--column", "ROLE=NAME", _column, "name a column, as in id=Ship; altitude= uses none"
+    ),
+    "units": FileFlag("--unit", "ROLE=UNIT", _entry, "give a unit, as in altitude=ft"),
+    "day_first": FileFlag("--dates", "ORDER", _one_of(_DATES), "'day-first' or 'month-first'"),
+    "time_format": FileFlag(
+        "--time-format", "PATTERN", str, "a strptime pattern, such as '%%Y-%%j %%H:%%M:%%S'"
+    ),
+    "timezone": FileFlag("--timezone", "ZONE", str, "such as Europe/Oslo (default: UTC)"),
+    "encoding": FileFlag("--encoding", "NAME", str, "such as cp1251"),
+    "delimiter": FileFlag("--delimiter", "CHAR", _delimiter, "such as ';', tab or space"),
+    "decimal": FileFlag("--decimal", "MARK", _one_of({".": ".", ",": ","}), "'.' or ','"),
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="*", type=Path, metavar="FILE", help="a CSV file of one source's tracks")
+    add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
+    add("--demo", action="store_true", help="simulate three sensors' files, and fuse those")
+
+    add = parser.add_argument_group("fusion").add_argument
+    add(
+        "--rule",
+        choices=RULES,
+        default="hmd",
+        metavar="RULE",
+        help=f"how estimates are combined: {', '.join(RULES)} (default: hmd)",
+    )
+    add(
+        "--strategy",
+        choices=STRATEGIES,
+        default="fresh",
+        metavar="NAME",
+        help=f"what is combined: {', '.join(STRATEGIES)} (default: fresh)",
+    )
+    add("--process-noise", type=positive, metavar="Q", help="in m^2/s^3 (default: from the data)")
+    add("--interval", type=positive, metavar="S", help="between outputs (default: from the data)")
+    add("--origin", type=place, metavar="LAT,LON[,ALT]", help="of the fused x and y")
+    add(
+        "--identity",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a column that names a target in several files, as MMSI and icao24 already do; "
+        "write NAME=OTHER if files head it differently",
+    )
+    add(
+        "--class",
+        action="append",
+        default=[],
+        dest="classes",
+        metavar="COLUMN",
+        help="a column that gives a kind of target; different kinds are never fused",
+    )
+    add("--bias", action="store_true", help="estimate each file's bias, and correct it")
+    add("--reference", metavar="FILE", help="the file to trust as unbiased; implies --bias")
+
+    add = parser.add_argument_group(
+        "each file",
+        "'--accuracy 20' is for every file, and '--accuracy radar:20' for radar.csv alone. "
+        "Repeat a flag as needed.",
+    ).add_argument
+    for setting, flag in FILE_FLAGS.items():
+        metavar = flag.value.replace("[,ALT]", "")
+        add(flag.name, action="append", default=[], dest=setting, metavar=metavar, help=flag.help)
+
+
+def spelt(name: str, choices: Collection[Any], entries: Mapping[str, Any]) -> str:
+    """A reader's setting as a flag, with the values to choose from or the entries to give."""
+    if name == "contents.left_out":
+        return "left_out.csv"
+    flag = FILE_FLAGS[name].name
+    if choices:
+        return f"{flag} to {' or '.join(_DATES if name == 'day_first' else map(repr, choices))}"
+    words: dict[Any, str] = {...: FILE_FLAGS[name].value.partition("=")[2], None: ""}
+    return " ".join(f"{flag} {k}={words.get(v, v)}" for k, v in entries.items()) or flag
+
+
+def source_named(text: str, paths: Mapping[str, Path]) -> str | None:
+    """The source that the text means, by its own name or by its file's name or path."""
+    if text in paths:
+        return text
+    found = [name for name, path in paths.items() if text == path.name or Path(text) == path]
+    return found[0] if len(found) == 1 else None
+
+
+def file_settings(
+    arguments: argparse.Namespace, paths: Mapping[str, Path]
+) -> dict[str | None, dict[str, Any]]:
+    """What the flags set for each source alone, and under None what they set for all."""
+    found: dict[str | None, dict[str, Any]] = {name: {} for name in (None, *paths)}
+    for setting, flag in FILE_FLAGS.items():
+        for text in getattr(arguments, setting):
+            name, rest = _addressed(text, flag, paths)
+            try:
+                value = flag.convert(rest)
+            except argparse.ArgumentTypeError as error:
+                raise FusionError(f"{flag.name} {flag.value}: {error}") from None
+            held = found[name].setdefault(setting, value)
+            if isinstance(value, dict) and all(held.setdefault(*e) == e[1] for e in value.items()):
+                continue
+            if held != value:
+                raise FusionError(
+                    f"{flag.name} has two values for {name or 'every file'}; to set one file "
+                    f"apart, write {flag.name} {next(iter(paths))}:{flag.value}"
+                )
+    return found
+
+
+def _addressed(text: str, flag: FileFlag, paths: Mapping[str, Path]) -> tuple[str | None, str]:
+    """The source that a value is for, if it names one, and the value itself."""
+    entry = "=" in flag.value
+    for at, mark in enumerate(text):
+        # People also write FILE=VALUE, which is as clear unless the value has its own sign.
+        marks = mark == ":" or mark == "=" and (not entry or "=" in text[at + 1 :])
+        if marks and (name := source_named(text[:at], paths)) is not None:
+            return name, text[at + 1 :]
+    prefix, colon, _ = (text.partition("=")[0] if entry else text.replace("=", ":")).rpartition(
+        ":"
+    )
+    if prefix and colon and flag.name not in ("--time-format", "--timezone"):
+        raise FusionError(f"{flag.name} names {prefix!r}, but the files are {', '.join(paths)}")
+    return None, text
