@@ -135,6 +135,12 @@ class TrackFileWriter(Writer):
             csv.writer(file).writerows(map(_within_limits, self._lines(spool)))
         return len(spool)
 
+    def show_progress(self, share: float) -> None:
+        """Called with the share of rows written once the source has ended, for subclasses to show.
+
+        :meta private:
+        """
+
     def _geodetic(self) -> bool:
         return getattr(self.tracks_source, "geodetic", False) is True
 
@@ -206,8 +212,10 @@ class TrackFileWriter(Writer):
         covariances = [f"cov_{a}_{b}" for a in names for b in names]
         places = [*("latitude", "longitude", "altitude")[: ndim // 2], *ORIGIN] if origin else []
         yield ["time", "id", *names, *covariances, *places, *map(_heading, extras)]
-        rows = spool.rows(ndim)
-        while block := list(islice(rows, _ROWS_IN_BLOCK)):
+        rows, count = spool.rows(ndim), len(spool)
+        for done in range(0, count, _ROWS_IN_BLOCK):
+            self.show_progress(done / count)
+            block = list(islice(rows, _ROWS_IN_BLOCK))
             for row, numbers in zip(block, _numbers(block, origin).tolist()):
                 stamp = row.time.isoformat(timespec="microseconds") + "Z"
                 cells = [repr(number) if number == number else "" for number in numbers]
@@ -245,6 +253,8 @@ def _cells(metadata: Mapping) -> dict[str, str]:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, str | float):
+        return str(value)
     if isinstance(value, Mapping | list | tuple | set | frozenset | np.ndarray):
         return json.dumps(_plain(value), ensure_ascii=False)
     return str(value)
@@ -252,6 +262,8 @@ def _text(value: Any) -> str:
 
 def _plain(value: Any) -> Any:
     """The value in JSON's own types."""
+    if isinstance(value, str):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

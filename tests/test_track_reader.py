@@ -272,3 +272,10 @@ def test_geodetic_positions_fuse_with_cartesian_ones(read):
     *_, (_, (track,)) = FusionCentre(predictor, sources=sources, frames=frames)
     assert track.metadata["sources"] == {"sky": "abc", "radar": "1"}
     assert_allclose(track.state_vector.ravel(), [east[29], 250, 1000, 0], atol=0.5)
+
+
+def test_max_history_keeps_the_newest_states(read):
+    reader = read("time,id,x,y,n", *[(t, "a", t, 0, t) for t in range(5)], max_history=2)
+    *_, (_, (track,)) = reader
+    assert [state.state_vector[0] for state in track] == [3, 4]
+    assert track.metadatas == [{"n": "3"}, {"n": "4"}]

@@ -151,3 +151,16 @@ def test_a_failure_leaves_the_earlier_file_whole(tmp_path, bad, message):
 def test_the_file_being_read_is_not_overwritten(path):
     with pytest.raises(FusionError, match="is the file being read"):
         TrackFileWriter(path, through(path, [track()])).write()
+
+
+def test_a_flat_track_far_from_the_origin_is_placed_on_the_ground(path):
+    east, north, _ = pymap3d.geodetic2enu(53, 2, 0, 50, -1, 0)
+    TrackFileWriter(path, [track(mean=(east, 0, north, 0))], origin=(50, -1)).write()
+    (row,) = csv.DictReader(path.read_text().splitlines())
+    assert_allclose([float(row["latitude"]), float(row["longitude"])], [53, 2], atol=1e-8)
+
+
+def test_many_rows_are_all_written_in_order(path, monkeypatch):
+    monkeypatch.setattr("stonesoup_hmd.writer._ROWS_IN_BLOCK", 4)
+    tracks = [track(str(k), (k, 0, 0, 0), START - timedelta(seconds=k)) for k in range(10)]
+    assert through(path, tracks).contents.means[:, 0].tolist() == list(range(9, -1, -1))

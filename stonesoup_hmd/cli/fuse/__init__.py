@@ -9,7 +9,7 @@ import numpy as np
 
 from ...functions.errors import FusionError
 from ...types.warning import warn
-from ...writer import TrackFileWriter
+from . import _demo
 from ._console import Console, printable
 from ._figure import draw
 from ._flags import add_flags, source_named
@@ -53,10 +53,18 @@ def _run(arguments: argparse.Namespace) -> None:
             if arguments.demo
             else "give the files to fuse, or try --demo"
         )
-    console, names = Console(), list(_RESULTS)
+    console, names = Console(), [*_RESULTS, *(_demo.FILES if arguments.demo else ())]
     with console.catching_warnings(), staging(arguments.out, names, arguments.files) as stage:
+        if arguments.demo:
+            console.say(*_demo.STORY, "")
+            arguments.files, arguments.bias = _demo.write_sources(stage), True
         _fuse(arguments.files, arguments, stage, console)
-    console.say("", f"Wrote {', '.join(names[:-1])} and {names[-1]} to {arguments.out}")
+    console.say("", f"Wrote {', '.join(_RESULTS[:-1])} and {_RESULTS[-1]} to {arguments.out}")
+    if arguments.demo:
+        console.say(
+            "The demo's own files are there too, as examples of the format. To fuse them again:",
+            f"  stonesoup-hmd fuse {' '.join(str(arguments.out / n) for n in _demo.FILES)} --bias",
+        )
 
 
 def _fuse(
@@ -76,7 +84,7 @@ def _fuse(
     console.tell_warnings()
 
     recording = Recording(plan)
-    TrackFileWriter(stage / _TRACKS, recording, origin=plan.ground.origin).write()
+    recording.write(stage / _TRACKS)
     if not recording.track_count:
         raise FusionError(" ".join(["no track could be fused.", *console.warnings[-1:]]))
     if plan.overlaps and len(plan.sources) > 1 and not recording.paired:

@@ -19,8 +19,8 @@ from ._recording import Caption, Layer, shortened
 
 COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c564b", "#9a9a00"
 _PAIRED, _ALONE = "#111111", "#999999"
-#: The close-up is at least this many times smaller than the whole.
-_ZOOM = 4
+#: A crowd is sought in a square this many times smaller than the whole.
+_ZOOM = 10
 _MOST_LABELS, _LABEL_SIZE, _LABEL_LENGTH = 150, 7, 24
 #: Whatever the user's own settings, no text is read as TeX or as maths.
 _STYLE: Any = {"text.usetex": False, "text.parse_math": False, "font.size": 10}
@@ -53,12 +53,12 @@ def _close_view(ends: Array, whole: View) -> View | None:
     """The square round the tracks that end in the most crowded place, if any place is."""
     if len(ends) < 2:
         return None
-    tree, reach = KDTree(ends), whole.half / _ZOOM / 1.5
+    tree, reach = KDTree(ends), whole.half / _ZOOM
     crowds = tree.query_ball_point(ends, reach, p=np.inf, return_length=True)
     crowd = _around(ends[tree.query_ball_point(ends[crowds.argmax()], reach, p=np.inf)])
     if crowds.max() < 2:
         return None
-    return View(crowd.middle, max(1.3 * crowd.half, whole.half / 16))
+    return View(crowd.middle, max(1.3 * crowd.half, 1.5 * reach))
 
 
 def draw(

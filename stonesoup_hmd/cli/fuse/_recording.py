@@ -2,12 +2,15 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...functions.linalg import Array
+from ...writer import TrackFileWriter
 from ._console import printable, progress
 from ._plan import Plan
 from ._sources import Source
@@ -61,8 +64,25 @@ class Layer(NamedTuple):
         return np.split(self.values[:, :2], self.edges[1:-1])
 
 
+class _Writer(TrackFileWriter):
+    """Shows its progress."""
+
+    def write(self) -> int:
+        self._bar: Any = None
+        try:
+            return super().write()
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+
+    def show_progress(self, share: float) -> None:
+        if self._bar is None:
+            self._bar = progress(f"Writing {self.path.name}")
+        self._bar.update(share - self._bar.n)
+
+
 class Recording:
-    """Runs the plan's centre when it is iterated."""
+    """Runs the plan's centre, and counts and keeps what it gives."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -88,7 +108,12 @@ class Recording:
         """The times that were kept."""
         return [frame.time for frame in self._frames]
 
-    def __iter__(self) -> Iterator[tuple[datetime.datetime, list[_Numbered]]]:
+    def write(self, path: Path) -> None:
+        """Run the centre to its end, and write every fused state to a track file."""
+        with closing(self._outputs()) as outputs:
+            _Writer(path, outputs, origin=self._plan.ground.origin).write()
+
+    def _outputs(self) -> Generator[tuple[datetime.datetime, list[_Numbered]], None, None]:
         times, skipped = self._plan.times, None
         with progress("Fusing") as bar:
             for step, (time, tracks) in enumerate(self._plan.centre):
@@ -97,9 +122,9 @@ class Recording:
                 if not skipped:
                     self._keep(time, numbered)
                 yield time, numbered
-                bar.update(np.searchsorted(times, np.datetime64(time)) / len(times) - bar.n)
+                done = np.searchsorted(times, np.datetime64(time), "right") / len(times)
+                bar.update(done - bar.n)
         if skipped:
-            self._stride = 1
             self._keep(*skipped, thin=False)
 
     def _numbered(self, tracks: Any) -> list[_Numbered]:

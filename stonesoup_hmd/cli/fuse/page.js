@@ -25,11 +25,18 @@ const captionNumbers = floats(data.fused.captions);
 const captionAt = (row) => data.captions[captionNumbers[row]];
 const labels = { name: "labels", colour: PAIRED, on: true };
 const view = { x: 0, y: 0, scale: 1, width: 0, height: 0 };
-let frame = last, playing = null, pointer = null, dragged = null, pending = false;
+let frame = busiestFrame(), playing = null, pointer = null, dragged = null, pending = false;
 
 const left = (x) => view.width / 2 + (x - view.x) * view.scale;
 const down = (y) => view.height / 2 - (y - view.y) * view.scale;
 const spot = (layer, row) => [left(layer.x[row]), down(layer.y[row])];
+
+/** The last of the frames with the most local tracks behind them, which has most to show. */
+function busiestFrame() {
+  const counts = times.map(() => 0);
+  fused.frames.forEach((own, row) => { counts[own] += captionAt(row).members.length; });
+  return counts.lastIndexOf(Math.max(...counts));
+}
 
 /** The track's newest row by this frame, or -1 if it has not begun. */
 function newest(layer, track) {
