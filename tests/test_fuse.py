@@ -20,8 +20,9 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 from stonesoup_hmd import TrackFileReader, TrackFileWriter, cli
-from stonesoup_hmd.cli.fuse import _console, _flags, _recording
+from stonesoup_hmd.cli.fuse import _console, _demo, _flags, _recording
 from stonesoup_hmd.experiments.scenes.harbour import ORIGIN, Harbour
+from stonesoup_hmd.experiments.scenes.motion import time_at
 from stonesoup_hmd.strategy import STRATEGIES
 
 SOLENT = Path(__file__).parents[2] / "shared" / "solent" / "ais.csv"
@@ -236,6 +237,9 @@ def test_every_setting_of_the_reader_has_a_flag():
         ("a.csv --accuracy 3 --accuracy 4", "two values"),
         ("a.csv --site 95,3", "latitude first"),
         ("a.csv --reference b", "the files are a"),
+        ("a.csv --interval 1e-6", "give a longer one"),
+        ("a.csv --time-format %Y%m%d%H%m", "has a field twice"),
+        ("a.csv --bias", "two files or more"),
         ("a.csv --identity hull", "no file has such a column"),
         ("a.csv --timezone Mars", "--timezone"),
         ("a.csv --colour red", "--colour"),
@@ -349,6 +353,35 @@ def test_a_long_run_shows_progress_and_thins_only_its_pictures(fuse, monkeypatch
     assert all(words in run.warned for words in ("Reading a.csv", "Fusing 100%", "Writing"))
     times = np.array(page_data()["times"]) / 1000
     assert (times - times[0]).tolist() == [*range(0, 32, 4), 31]
+
+
+@pytest.mark.slow
+def test_the_demo_finds_its_bias_and_its_boats(fuse):
+    run = fuse("--demo")
+    assert set(os.listdir("out")) == RESULTS | set(_demo.FILES) and not run.warned
+    angle = re.search(r"Bias of demo_radar_a: rotation (\S+)", run.said)[1]
+    assert float(angle) == pytest.approx(_demo.ROTATION, abs=0.15)
+    assert run.said.count("no bias found") == 2 and "usually 12 at a time" in run.said
+    seconds = (datetime.fromisoformat(run.last[0]["time"][:-1]) - time_at(0)).total_seconds()
+    boats = _demo.simulate().truth.at(seconds)[:, ::2]
+    found = np.array([[float(row["x"]), float(row["y"])] for row in run.last])
+    misses = np.linalg.norm(found[:, None] - boats, axis=-1)
+    # Left alone, the bias would put a boat 4 km away out by 140 m.
+    assert sorted(misses.argmin(1)) == list(range(12)) and misses.min(1).max() < 30
+    for row, boat in zip(run.last, misses.argmin(1)):
+        assert row["mmsi"] == (str(100_000_001 + boat) if boat < 9 else "")
+
+
+def test_a_bias_is_suspected_and_then_corrected_against_a_reference(fuse):
+    files = scans("a.csv", "abcde", range(20)), scans("b.csv", "abcde", range(20), north=120)
+    run = fuse(*files, "--accuracy=10")
+    assert "Bias suspected" in run.said and "--reference" in run.warned
+    assert "BiasEstimator" not in run.warned
+    run = fuse(*files, "--accuracy=10", "--reference=a.csv")
+    assert_allclose(sorted(float(row["y"]) for row in run.last), range(0, 10000, 2000), atol=2)
+    north = re.search(r"Bias of b: offset \(\S+, (\S+)\) ±", run.said)[1]
+    assert float(north) == pytest.approx(120, abs=5)
+    assert "No bias is suspected" in fuse("a.csv", scans("c.csv", "abcde", range(20))).said
 
 
 def test_the_version(capsys):

@@ -95,10 +95,10 @@ def _encoding(start: bytes, given: str | None, log: Log) -> str | None:
 
 
 def _lines(text: io.TextIOWrapper, log: Log) -> Iterator[Line]:
-    guessed, size = False, os.fstat(text.fileno()).st_size
+    guessed, size = False, text.seekable() and os.fstat(text.fileno()).st_size
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 3), ""), 1):
         if size and not number % 4096:
-            log.progress(SHARE_OF_WORK * min(text.buffer.tell() / size, 1))
+            log.progress(SHARE_OF_WORK * min(os.lseek(text.fileno(), 0, os.SEEK_CUR) / size, 1))
         if len(line) > MAX_LINE and len(line.rstrip("\r\n")) > MAX_LINE:
             raise log.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
         if not line.isascii():

@@ -139,6 +139,11 @@ class _Texts:
                 time = self._parse(cell)
             except (ValueError, OverflowError):
                 continue
+            except re.error:
+                raise self._log.error(
+                    f"{self._log.setting('time_format')} is {self._clock.time_format!r}, which "
+                    "has a field twice; %m is the month, and %M the minute"
+                ) from None
             if isinstance(time, str):
                 raise self._log.error(
                     f"the zone {time!r} in {quoted(cell)} on line {lines[cells.index(cell)]} has "

@@ -93,7 +93,8 @@ def _fuse(
             "and --accuracy, or try --bias."
         )
     console.tell_warnings()
-    console.say("", "Summary", *(f"  {line}" for line in summarise(sources, plan, recording)))
+    summary = summarise(sources, plan, recording, console.suspicions())
+    console.say("", "Summary", *(f"  {line}" for line in summary))
 
     start, end = map(clock, np.array(recording.times, "datetime64[us]")[[0, -1]])
     title = f"Fused tracks, {start} to {end.removeprefix(start[:11])} UTC"

@@ -16,9 +16,12 @@ PATIENCE = 2.0
 #: The centre's advice, which is for programs, and the same advice for the command's user.
 _ADVICE = {
     r"give it as FusionSource\(incremental=True\)": "set --rows messages for it",
+    r"give the centre bias_estimator=BiasEstimator\(\)": "set --bias",
+    r"give the centre bias_estimator=BiasEstimator\(.*?\)": "set --bias --reference SOUND_FILE",
+    r"as BiasEstimator\(reference=\.\.\.\)": "with --reference",
     r"\braise max_age\b": "raise --max-age",
     r"; the centre's counts show any more": "; the summary counts any more",
-    r"; a state has longitude first, and origin is .*?metres": "; check --site and --column",
+    r"; a state has longitude first, and origin is .*?metres": "; check --origin and --column",
 }
 
 
@@ -56,6 +59,10 @@ class Console:
         for line in map(printable, lines):
             self.lines.append(line)
             print(line, flush=True)
+
+    def suspicions(self) -> list[str]:
+        """What the warnings say of a bias that has not been corrected, without their advice."""
+        return [text.partition(", so ")[0] for text in self.warnings if "; set --bias" in text]
 
     def tell_warnings(self) -> None:
         """Warnings wait for this, so that an error before it is the only line."""

@@ -42,7 +42,7 @@ _BOATS = np.array(
         (1500, 300, -10, -0.3, 7),
     ]
 )
-_DURATION, _AIS_INTERVAL = 180.0, 6.0
+_DURATION, _AIS_INTERVAL = 120.0, 6.0
 #: The standard deviations of an AIS state, in metres and m/s.
 _AIS_ERRORS = np.array([5.0, 0.3, 5.0, 0.3])
 

@@ -21,7 +21,9 @@ COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c
 _PAIRED, _ALONE = "#111111", "#999999"
 #: A crowd is sought in a square this many times smaller than the whole.
 _ZOOM = 10
-_MOST_LABELS, _LABEL_SIZE, _LABEL_LENGTH = 150, 7, 24
+_MOST_LABELS, _LABEL_LENGTH = 150, 24
+#: A track is brief if it lasts less than this share of a long one's life.
+_BRIEF = 0.1
 #: Whatever the user's own settings, no text is read as TeX or as maths.
 _STYLE: Any = {"text.usetex": False, "text.parse_math": False, "font.size": 10}
 
@@ -74,16 +76,13 @@ def draw(
     ends = fused.values[fused.edges[1:] - 1, :2]
     own = [captions[start:stop] for start, stop in zip(fused.edges, fused.edges[1:])]
     paired = np.array([any(len(caption.sources) > 1 for caption in each) for each in own])
-    labels = [next((c.label for c in reversed(each) if c.label), "") for each in own]
-    # Those with a name come first, then those that are paired, and then the longest lived.
-    order = np.lexsort((-np.diff(fused.edges), ~paired, [not label for label in labels]))
-    texts = [shortened(labels[i] or f"#{fused.ids[i]}", _LABEL_LENGTH) for i in order]
+    order, texts = _labelled(fused, own, paired)
     close = _close_view(ends[paired] if paired.any() else ends, whole)
     views = [whole] if close is None else [whole, close]
     unit, size = ("km", 1000) if whole.half > 2000 else ("m", 1)
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # A name in a script that the font lacks is drawn as boxes. The page shows it properly.
+        # A name in a script that the font lacks is drawn as boxes, which is plain enough.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         figure = Figure(figsize=(13, 0.9 + 6.3 * len(views)), layout="constrained")
         panels = figure.subplots(len(views), 2, squeeze=False)
@@ -95,7 +94,7 @@ def draw(
                 _frame(axes, view, size, ("East", "North") if placed else ("x", "y"), unit)
                 axes.set_title(name if view is whole else f"{name}: close-up")
                 if view is whole and close is not None:
-                    corner, side = (close.middle - close.half) / size, 2 * close.half / size
+                    corner, side = tuple((close.middle - close.half) / size), 2 * close.half / size
                     axes.add_patch(
                         Rectangle(corner, side, side, fill=False, ec="#d62728", zorder=4)
                     )
@@ -122,6 +121,25 @@ def draw(
         figure.savefig(path, dpi=110)
 
 
+def _labelled(
+    fused: Layer, captions: Sequence[Sequence[Caption]], paired: Array
+) -> tuple[Array, list[str]]:
+    """The tracks to label, the most telling first, and their labels.
+
+    A name goes on the last track to bear it. The others get their numbers, unless they are brief.
+    """
+    lives, holders = np.diff(fused.edges), {}
+    for track in np.argsort(fused.frames[fused.edges[1:] - 1], kind="stable").tolist():
+        holders[next((c.label for c in reversed(captions[track]) if c.label), "")] = track
+    names = {track: name for name, track in holders.items() if name}
+    lasting = np.flatnonzero(lives >= _BRIEF * np.percentile(lives, 90))
+    tracks = sorted(
+        {*names, *lasting.tolist()}, key=lambda i: (i not in names, not paired[i], -lives[i])
+    )
+    texts = [shortened(names.get(i, f"#{fused.ids[i]}"), _LABEL_LENGTH) for i in tracks]
+    return np.array(tracks), texts
+
+
 def _draw_tracks(axes: Any, layer: Layer, size: float, colours: Any, alpha: float) -> None:
     paths = [path / size for path in layer.paths()]
     axes.add_collection(LineCollection(paths, colors=colours, linewidths=0.9, alpha=alpha))
@@ -142,10 +160,11 @@ def _label(axes: Any, points: Array, texts: Sequence[str]) -> None:
     spots, limits = axes.transData.transform(points) * scale, axes.bbox.get_points() * scale
     # Each box is a middle and a half size, in points. No text may cover a track's end.
     boxes = np.hstack([spots, np.full((len(spots), 2), 2.0)])
-    rises = 0, 9, -9, 18, -18, 27, -27, 36, -36
+    size = 10 if len(texts) <= 20 else 7
+    rises = 1.3 * size * np.arange(-4, 5)
     ways = sorted(product((1, -1), (5, 22, 45), rises), key=lambda way: np.hypot(*way[1:]))
     for point, spot, text in zip(points[:_MOST_LABELS], spots, texts):
-        half = np.array([0.33 * _LABEL_SIZE * len(text) + 1, 0.6 * _LABEL_SIZE])
+        half = np.array([0.33 * size * len(text) + 1, 0.6 * size])
         for side, gap, rise in ways:
             middle = spot + [side * (gap + half[0]), rise]
             inside = (middle - half > limits[0]).all() and (middle + half < limits[1]).all()
@@ -159,7 +178,7 @@ def _label(axes: Any, points: Array, texts: Sequence[str]) -> None:
                     textcoords="offset points",
                     ha="left" if side > 0 else "right",
                     va="center",
-                    fontsize=_LABEL_SIZE,
+                    fontsize=size,
                     color="#a01c1c",
                     bbox={"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.4},
                     arrowprops=line | {"relpos": (side < 0, 0.5)} if rise or gap > 5 else None,

@@ -10,7 +10,8 @@ from ... import fuser
 from ...functions.errors import FusionError
 from ...strategy import STRATEGIES
 
-Place = tuple[float, float, float]
+#: Latitude and longitude in degrees, and altitude in metres.
+Place = tuple[float, ...]
 
 #: Each rule's fuser, and its name in full.
 RULES: dict[str, tuple[type[fuser.Fuser], str]] = {

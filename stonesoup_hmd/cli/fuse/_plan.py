@@ -9,8 +9,10 @@ import numpy as np
 from stonesoup.predictor.kalman import KalmanPredictor
 
 from ...associator import LikelihoodAssociator
+from ...bias import BiasEstimator
 from ...experiments.scenes.motion import constant_velocity
 from ...functions import differences
+from ...functions.errors import FusionError
 from ...functions.linalg import Array
 from ...tracker import FusionCentre, FusionSource, MetadataFuser
 from ._flags import RULES
@@ -19,6 +21,8 @@ from ._sources import Source, shared_keys
 
 #: By default, the fused file has no more than about this many rows for each row read.
 _GROWTH = 5
+#: This many rows would take some 10 GB, and so are taken for a mistake.
+_MOST_ROWS = 2e7
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -51,7 +55,7 @@ class Plan:
         self._class_keys = shared_keys("--class", arguments.classes, sources)
         self._arguments, self._reference = arguments, reference
         self._noise = arguments.process_noise or max(map(_process_noise, sources, self.positions))
-        self._interval = arguments.interval or _interval(sources, self.times)
+        self._interval = _interval(sources, self.times, arguments.interval)
         self.centre = FusionCentre(
             KalmanPredictor(constant_velocity(self._noise, ground.axes)),
             RULES[arguments.rule][0](),
@@ -64,7 +68,19 @@ class Plan:
             metadata_fuser=_AllMetadata(),
             output_interval=_span(self._interval),
             max_history=1,
+            bias_estimator=self._bias_estimator(),
         )
+
+    def _bias_estimator(self) -> BiasEstimator | None:
+        if not self._arguments.bias and self._reference is None:
+            return None
+        if len(self.sources) < 2:
+            raise FusionError("--bias and --reference need two files or more with rows to compare")
+        if self._reference not in (None, *(source.name for source in self.sources)):
+            raise FusionError(f"--reference is {self._reference}, which has no rows")
+        # A sensor that is only turned then shows a rotation, and no offset.
+        sited = any(source.site and source.site == self.ground.origin for source in self.sources)
+        return BiasEstimator(self._reference, pivot=[0.0] * self.ground.axes if sited else None)
 
     def choices(self) -> list[str]:
         """Sentences that say what was chosen, each with the flag that changes it."""
@@ -88,6 +104,9 @@ class Plan:
             )
         if self._class_keys:
             lines.append(f"Tracks that differ in {', '.join(self._class_keys)} are kept apart.")
+        if self.centre.bias_estimator is not None:
+            trusted = f"{self._reference} is" if self._reference else "most files are"
+            lines.append(f"Biases are estimated, taking it that {trusted} sound (--reference).")
         return lines
 
 
@@ -119,13 +138,20 @@ def _process_noise(source: Source, positions: Array) -> float:
     return _rounded(differences.process_noise(seconds, starts, positions[rows, :2], errors))
 
 
-def _interval(sources: Sequence[Source], times: Array) -> float | None:
-    """The quickest file's own interval, or None if the files' times already keep to it."""
+def _interval(sources: Sequence[Source], times: Array, given: float | None) -> float | None:
+    """By default the quickest file's own, or None if the files' times already keep to that."""
     lived = 0.0
     for source in sources:
         steps = np.diff(_by_track(source)[1])
         # A track that is silent for long ends, and has no rows until it is heard again.
         lived += np.clip(steps, 0, 100 * (source.contents.interval or 0)).sum()
+    if given is not None:
+        if lived / given > _MOST_ROWS:
+            raise FusionError(
+                f"--interval {given:g} would give about {lived / given:.0e} rows; give a longer "
+                "one, in seconds"
+            )
+        return given
     rows = sum(source.contents.rows_used for source in sources)
     quickest = min(filter(None, (source.contents.interval for source in sources)), default=1.0)
     interval = max(quickest, lived / (_GROWTH * rows))

@@ -2,13 +2,14 @@
 
 import datetime
 from collections import Counter
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Hashable, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...bias import Bias
 from ...functions.linalg import Array
 from ...writer import TrackFileWriter
 from ._console import printable, progress
@@ -92,6 +93,10 @@ class Recording:
         #: By source: the fused rows that it is behind, and those in which another source is too.
         self.rows: Counter[str] = Counter()
         self.paired_rows: Counter[str] = Counter()
+        #: How many fused tracks each output had.
+        self.sizes: list[int] = []
+        #: Each source's bias when it could last be compared with another's, if it is estimated.
+        self.biases: dict[Hashable, Bias] = {}
         self._frames: list[_Frame] = []
         self._stride, self._points = 1, 0
         self._captions: dict[Caption, Caption] = {}
@@ -114,9 +119,16 @@ class Recording:
             _Writer(path, outputs, origin=self._plan.ground.origin).write()
 
     def _outputs(self) -> Generator[tuple[datetime.datetime, list[_Numbered]], None, None]:
-        times, skipped = self._plan.times, None
+        centre, times, skipped = self._plan.centre, self._plan.times, None
+        ends = {source.name: source.contents.times[-1].item() for source in self._plan.sources}
+        last_shared = sorted(ends.values())[-2:][0]
+        ends = {name: min(end, last_shared) for name, end in ends.items()}
         with progress("Fusing") as bar:
-            for step, (time, tracks) in enumerate(self._plan.centre):
+            for step, (time, tracks) in enumerate(centre):
+                for name in [name for name, end in ends.items() if end <= time]:
+                    del ends[name]
+                    if name in centre.biases:
+                        self.biases[name] = centre.biases[name]
                 numbered = self._numbered(tracks)
                 skipped = (time, numbered) if step % self._stride else None
                 if not skipped:
@@ -133,6 +145,7 @@ class Recording:
         for track in sorted(new, key=lambda track: sorted(track.metadata["sources"].items())):
             numbers[track.id] = len(numbers) + 1
         numbered = [_Numbered(numbers[t.id], t.states[-1:], t.metadata) for t in tracks]
+        self.sizes.append(len(numbered))
         for track in numbered:
             names = track.metadata["sources"].keys()
             self.rows.update(names)

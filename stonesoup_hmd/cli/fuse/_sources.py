@@ -101,7 +101,8 @@ def shared_keys(flag: str, texts: Sequence[str], sources: Sequence[Source]) -> l
     """Put each named column under one metadata key in every file that has it; give the keys."""
     keys = []
     for text in texts:
-        names, holders, seen = [metadata_key(name) for name in text.split("=")], [], {}
+        names, holders = [metadata_key(name) for name in text.split("=")], []
+        seen: dict[str, Array] = {}
         for source in sources:
             contents = source.contents
             columns = {metadata_key(key): column for key, column in contents.metadata.items()}

@@ -3,7 +3,9 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import median_high
 
+from ...bias import Bias
 from ...reader.format import to_cell
 from ._console import counted
 from ._ground import clock
@@ -28,7 +30,9 @@ def describe(source: Source) -> list[str]:
     ]
 
 
-def summarise(sources: Sequence[Source], plan: Plan, recording: Recording) -> list[str]:
+def summarise(
+    sources: Sequence[Source], plan: Plan, recording: Recording, suspicions: Sequence[str]
+) -> list[str]:
     counts, lines = plan.centre.counts, []
     for source in sources:
         name, contents = source.name, source.contents
@@ -42,9 +46,28 @@ def summarise(sources: Sequence[Source], plan: Plan, recording: Recording) -> li
     count, paired = recording.track_count, len(recording.paired)
     lines.append(
         f"{counted(count, 'fused track')}, of which {paired:,} ({paired / count:.0%}) paired two "
-        "sources or more"
+        f"sources or more; usually {median_high(recording.sizes):,} at a time"
     )
+    if plan.centre.bias_estimator is not None:
+        for source in plan.sources:
+            bias = (
+                recording.biases.get(source.name) if recording.paired_rows[source.name] else None
+            )
+            lines.append(f"Bias of {source.name}: {_bias_text(bias)}")
+    elif suspicions:
+        lines += [f"Bias suspected: {text}; try --bias" for text in suspicions]
+    elif paired:
+        lines.append("No bias is suspected. --bias makes a closer search.")
     return lines
+
+
+def _bias_text(bias: Bias | None) -> str:
+    if bias is None:
+        return "not known, since too little of it could be compared with another file"
+    text, (x, y) = str(bias), bias.pivot[:2]
+    if "rotation" in text:
+        return text.replace("°", f"° anticlockwise about x = {x:.0f}, y = {y:.0f}", 1)
+    return text
 
 
 def write_left_out(path: Path, sources: Sequence[Source]) -> None:
