@@ -1,96 +1,27 @@
 """The fuse command, as a user with files and no Python meets it."""
 
-import csv
 import json
 import os
 import re
-import shutil
-import subprocess
 from datetime import datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
-from types import SimpleNamespace
 
+import fuse_support
 import numpy as np
 import pymap3d
 import pytest
-from matplotlib.figure import Figure
-from matplotlib.image import imread
-from matplotlib.text import Text
+from fuse_support import RESULTS, START, messages, page_data, pairs, save, scans, table, truth
 from numpy.testing import assert_allclose
 
 from stonesoup_hmd import TrackFileReader, TrackFileWriter, cli
-from stonesoup_hmd.cli.fuse import _console, _demo, _flags, _recording
+from stonesoup_hmd.cli.fuse import _demo, _flags
 from stonesoup_hmd.experiments.scenes.harbour import ORIGIN, Harbour
 from stonesoup_hmd.experiments.scenes.motion import time_at
 from stonesoup_hmd.strategy import STRATEGIES
 
 SOLENT = Path(__file__).parents[2] / "shared" / "solent" / "ais.csv"
-START = datetime(2026, 3, 14, 12)
-RESULTS = {"fused.csv", "fused.png", "fused.html", "summary.txt", "left_out.csv"}
-HOSTILE = ["=1+1", "<b>x</b>", "</script><img src=x onerror=alert(1)>", "$\\nonsense{$", "\x1b[2J"]
-
-
-def truth(target, seconds):
-    """Targets 2 km apart, which go east at 10 m/s."""
-    return 10.0 * seconds, 2000.0 * target
-
-
-def save(name, header, rows):
-    Path(name).parent.mkdir(exist_ok=True)
-    with open(name, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header.split(","), *rows])
-    return name
-
-
-def scans(name, ids="abc", times=range(8), north=0.0, labels=None):
-    rows = [
-        [START + timedelta(seconds=t), own, 10.0 * t, 10, truth(k, t)[1] + north, 0]
-        + ([labels[k]] if labels else [])
-        for t in times
-        for k, own in enumerate(ids)
-    ]
-    return save(name, "time,id,x,vx,y,vy" + ",Name" * bool(labels), rows)
-
-
-def messages(name, site):
-    rows = []
-    for k, t in np.ndindex(3, 4):
-        seconds = 2 * t + k / 4
-        latitude, longitude, _ = pymap3d.enu2geodetic(*truth(k, seconds), 0, *site, 0)
-        rows.append([START + timedelta(seconds=seconds), 235 + k, latitude, longitude, 19.44, 90])
-    return save(name, "Time,MMSI,Lat,Lon,SOG,COG", rows)
-
-
-def table(path):
-    with open(path, newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def pairs(rows):
-    return {tuple(sorted(json.loads(row["sources"]).items())) for row in rows}
-
-
-@pytest.fixture
-def fuse(tmp_path, monkeypatch, capsys):
-    """Runs the command in an empty folder. The figure is drawn only on request, as it is slow."""
-    monkeypatch.chdir(tmp_path)
-
-    def fuse(*words, out="out", figure=False):
-        with monkeypatch.context() as patch:
-            if not figure:
-                patch.setattr("stonesoup_hmd.cli.fuse.draw", lambda path, *_: path.touch())
-            try:
-                cli.main(["fuse", *map(str, words), "--out", out])
-                status = 0
-            except SystemExit as stop:
-                status = stop.code
-        said, warned = capsys.readouterr()
-        rows = [] if status else table(f"{out}/fused.csv")
-        last = [row for row in rows if row["time"] == rows[-1]["time"]]
-        return SimpleNamespace(status=status, said=said, warned=warned, rows=rows, last=last)
-
-    return fuse
+fuse = fuse_support.fuse
 
 
 def test_two_logs_fuse_with_no_flags(fuse):
@@ -269,90 +200,6 @@ def test_files_that_do_not_overlap_get_a_warning(fuse):
 def test_the_centres_advice_names_a_flag(fuse):
     warned = fuse(messages("ais.csv", (50, 1)), "--rows=scans").warned
     assert "--rows messages" in warned and "FusionSource" not in warned
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-
-
-def test_an_input_is_never_overwritten(fuse):
-    fuse(scans("a.csv"))
-    before = contents("out")
-    os.link("out/fused.csv", "alias.csv")
-    for name in ("out/fused.csv", "alias.csv"):
-        assert "would be overwritten" in fuse(name).warned and contents("out") == before
-
-
-@pytest.mark.parametrize("fault", [PermissionError(13, "in use"), KeyboardInterrupt()])
-@pytest.mark.parametrize("moment", ["fusing", "moving"])
-def test_a_failed_run_leaves_earlier_results_whole(fuse, monkeypatch, fault, moment):
-    fuse(scans("a.csv"))
-    Path("out/fused.png").unlink()
-    before, replace, faults = contents("out"), os.replace, [fault]
-
-    def failing(source, target):
-        if faults and Path(target).name == ("summary.txt" if moment == "moving" else "fused.csv"):
-            raise faults.pop()
-        replace(source, target)
-
-    monkeypatch.setattr(os, "replace", failing)
-    run = fuse(scans("b.csv"))
-    assert run.status and run.warned.count("\n") == 1 and contents("out") == before
-
-
-def page_data(folder="out"):
-    page = Path(folder, "fused.html").read_text("utf-8")
-    return json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
-
-
-def test_text_from_files_stays_text(fuse, monkeypatch):
-    texts, savefig = [], Figure.savefig
-
-    def saving(figure, *args, **kwargs):
-        texts.extend(text.get_text() for text in figure.findobj(Text))
-        savefig(figure, *args, **kwargs)
-
-    monkeypatch.setattr(Figure, "savefig", saving)
-    run = fuse(scans("_$^$.csv", HOSTILE, labels=HOSTILE), scans("=b.csv", "vwxyz"), figure=True)
-    assert not run.status and not run.warned and imread("out/fused.png").std() > 0.05
-    assert {"=1+1", "<b>x</b>", "$\\nonsense{$", "_$^$"} <= set(texts)
-    assert not [cell for row in run.rows for cell in row.values() if cell.startswith("=")]
-    assert set(TrackFileReader("out/fused.csv").contents.metadata["name"]) == set(HOSTILE)
-    page = Path("out/fused.html").read_text("utf-8")
-    assert page.count("</script>") == 2 and "<b>" not in page and "<img" not in page
-    assert set(HOSTILE[:4]) <= set(page_data()["sources"][0]["ids"])
-    assert not re.search(r"https?:|\b(src|href)=\"", page)
-    assert "\x1b" not in fuse("\x1b[2J\n.csv").warned
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_the_page_slides_and_shows_sources_in_a_browser(fuse, tmp_path):
-    fuse(scans("a.csv", HOSTILE, labels=HOSTILE), scans("b.csv", "vwxyz"))
-    user = """<script>
-        slider.value = 3; slider.oninput();
-        canvas.onpointermove({offsetX: left(30 - data.middle[0]), offsetY: down(2000 - data.middle[1])});
-        draw();
-    </script></body>"""  # noqa: E501
-    page = tmp_path / "tried.html"
-    page.write_text(Path("out/fused.html").read_text("utf-8").replace("</body>", user), "utf-8")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom user-data-dir=profile"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = ["chromium", *(f"--{flag}" for flag in flags.split()), page.as_uri()]
-    shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
-    assert "2026-03-14 12:00:03 UTC, 5 fused" in shown and "<b>" not in shown
-    assert "from a: &lt;b&gt;x&lt;/b&gt;\nfrom b: w\n" in shown and "10.0 m/s, course 90°" in shown
-
-
-def test_a_long_run_shows_progress_and_thins_only_its_pictures(fuse, monkeypatch):
-    monkeypatch.setattr(_recording, "MOST_POINTS", 30)
-    monkeypatch.setattr(_console, "PATIENCE", 0)
-    run = fuse(scans("a.csv", times=range(32)))
-    assert len(run.rows) == 96
-    assert all(words in run.warned for words in ("Reading a.csv", "Fusing 100%", "Writing"))
-    times = np.array(page_data()["times"]) / 1000
-    assert (times - times[0]).tolist() == [*range(0, 32, 4), 31]
 
 
 @pytest.mark.slow
