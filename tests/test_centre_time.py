@@ -203,6 +203,13 @@ def test_a_burst_of_delayed_messages_is_not_taken_for_a_clock_that_has_gone_back
 
 
 @every_way
+def test_a_bad_stamp_just_after_the_clock_has_gone_back_is_not_believed(way):
+    run = drive(walk("A", lambda k: k - 3600 * (k >= 5) + 60 * (k == 7)), **way)
+    assert list(run.outputs)[-1] == at(STEPS - 1 - 3600)
+    assert max(time for time in run.outputs if time < at(0)) == at(STEPS - 1 - 3600)
+
+
+@every_way
 def test_a_report_sent_twice_is_harmless_but_a_replay_is_pointed_out(way):
     reports = walk("A", lambda k: k, 8)
     once, replay = (drive(reports[:6] + reports[:n] + reports[6:], **way) for n in (1, 5))

@@ -149,7 +149,7 @@ class Inbox(Memory):
             self._let_in(report)
             return
         run = self.behind.setdefault(source, [])
-        if run and at < run[-1]["at"] - _slack(sources, source):
+        if run and not _goes_on(run, at, _slack(sources, source)):
             run.clear()
         repeat = _mark(report) in self.marks.get(source, ())
         repeat |= not report["snapshots"] and at in (stamps or ())
@@ -267,6 +267,12 @@ def _slack(sources: Sources, name: Hashable) -> int:
 def _reach(sources: Sources, name: Hashable) -> int:
     """How far behind the centre a report of this source could still be of use."""
     return max(LEAST_LIFE, sources.channel(name).max_age or sources[name].longest_life)
+
+
+def _goes_on(run: list[Report], at: int, slack: int) -> bool:
+    """Whether a stamp follows on from some late reports, with no step back and no leap."""
+    gap, span = at - run[-1]["at"], run[-1]["at"] - run[0]["at"]
+    return gap >= -slack and (len(run) < 2 or gap <= max(LEAST_LIFE, AGE_IN_INTERVALS * span))
 
 
 def _has_settled(run: list[Report], sources: Sources) -> bool:

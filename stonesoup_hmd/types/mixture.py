@@ -14,6 +14,7 @@ from stonesoup.types.update import Update
 
 from ..functions.checks import check_gaussians
 from ..functions.densities import Gaussian, Mixture, repeated
+from ..functions.errors import FusionError
 from ..functions.linalg import Array, diagonal, outer
 from .angles import Angles, make_vector, near, read_vector
 from .reading import common_time, read_components, read_moments
@@ -170,8 +171,25 @@ class GaussianMixtureState(GaussianState):
         return np.ones(1) if self._stored is None else self._stored[0].weights
 
 
+class _NoSuchForm(FusionError, AttributeError):
+    """It is an AttributeError too, so that ``hasattr`` still answers."""
+
+
+def _lacking(form: str, updater: str) -> Any:
+    def refuse(state: GaussianMixtureState) -> None:
+        raise _NoSuchForm(
+            f"a mixture, such as an IMM's prediction, has no {form} form; wrap the updater, as in "
+            f"IMMUpdater({updater}(model))"
+        )
+
+    return property(refuse, doc=":meta private:")
+
+
 class GaussianMixtureStatePrediction(Prediction, GaussianMixtureState):
     """A predicted :class:`GaussianMixtureState`."""
+
+    sqrt_covar = _lacking("square-root", "SqrtKalmanUpdater")
+    precision = _lacking("information", "InformationKalmanUpdater")
 
 
 class GaussianMixtureStateUpdate(Update, GaussianMixtureState):
