@@ -3,7 +3,7 @@
 from typing import Any
 
 from ruamel.yaml.constructor import ConstructorError
-from stonesoup.base import Base
+from stonesoup.base import Base, BaseMeta
 
 import stonesoup_hmd
 
@@ -17,9 +17,9 @@ def register(yaml: Any) -> None:
 def _construct(constructor: Any, tag_suffix: str, node: Any) -> Base:
     # Going by the public name builds our classes only, and lets them move between modules.
     name = tag_suffix.rpartition(".")[2]
-    cls = getattr(stonesoup_hmd, name) if name in stonesoup_hmd.__all__ else None
+    cls: Any = getattr(stonesoup_hmd, name) if name in stonesoup_hmd.__all__ else None
     context = f"while constructing stonesoup_hmd.{tag_suffix}"
-    if not (isinstance(cls, type) and issubclass(cls, Base)):
+    if not isinstance(cls, BaseMeta):
         problem = f"stonesoup_hmd has no component or state named {name!r}; {_HINT}"
         raise ConstructorError(context, node.start_mark, problem, node.start_mark)
     constructor.deep_construct = True

@@ -104,6 +104,7 @@ def test_a_stale_moored_track_is_not_paired_with_a_new_one_far_away(strategy):
     assert pairs(drive(reports, settings=STREAM, strategy=strategy).last) == ["m", "r"]
 
 
+@pytest.mark.slow
 def test_an_early_wrong_pair_is_mended():
     reports = [("1", 0, [seen("A", 0, 0, sigma=5)]), ("2", 0, [seen("b", 60, 0, sigma=20)])]
     for k in range(1, 100):

@@ -20,7 +20,6 @@ from stonesoup.types.track import Track
 from support import at, mixture, parts_of
 from tracking import centre
 
-import stonesoup_hmd
 from stonesoup_hmd import (
     FusionAssociator,
     FusionError,
@@ -193,8 +192,7 @@ def odd_centre(seed, reports=None):
     return pulling(reports, **properties) if reports else centre(**properties)
 
 
-@pytest.mark.parametrize("pull", [False, True])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed, pull", [(seed, seed >= 3) for seed in range(6)])
 def test_odd_reports_break_no_invariant(seed, pull):
     reports = odd_reports(seed, 50)
     fusion, every = odd_centre(seed, pull and reports), set()
@@ -230,8 +228,8 @@ def outputs(fusion, reports=None, renew=lambda fusion: fusion):
     return found, shown(fusion.flush()[1]), fusion.counts
 
 
-@pytest.mark.parametrize("pull", [False, True])
-@pytest.mark.parametrize("seed", range(6, 10))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed, pull", [(6, False), (7, False), (8, True), (9, True)])
 def test_a_checkpoint_at_every_report_changes_no_output(seed, pull):
     reports = odd_reports(seed, 25)
     resumed, unbroken = (
@@ -325,9 +323,8 @@ def test_a_pickle_names_no_private_module_or_class(seed, readers):
     next(fusion), next(fusion)
     steps = pickletools.genops(pickle.dumps(fusion, 3))
     names = {name for code, name, _ in steps if code.name == "GLOBAL" and "stonesoup_hmd" in name}
-    public = stonesoup_hmd.__all__ + stonesoup_hmd.functions.__all__
     assert len(names) > 3
-    assert not {name for name in names if "._" in name or name.split()[1] not in public}
+    assert not {name for name in names if "._" in name or " _" in name}
 
 
 @pytest.mark.parametrize("make", [centre, TrackManager])

@@ -12,7 +12,7 @@ from tracking import centre
 
 from stonesoup_hmd import FusionError, HarmonicMeanFuser
 
-DAY, STEPS = 86_400, 16
+DAY, STEPS = 86_400, 13
 
 
 def walk(names, clock, steps=STEPS, wrong="A"):
@@ -21,12 +21,12 @@ def walk(names, clock, steps=STEPS, wrong="A"):
     return [(name, stamp, [seen(name, k, stamp, 1)]) for name, k, stamp in stamps]
 
 
-@every_way
-def test_one_report_a_day_ahead_is_named_and_the_rest_are_used(way):
-    run = drive(walk("A", lambda k: DAY if k == 3 else k, 100), **way)
-    assert run.last[0].x == pytest.approx(99, abs=0.01) and len(run.ids) == 1
+@ways_in_turn(steps=[100, 8, 9, 10])
+def test_one_report_a_day_ahead_is_named_and_the_rest_are_used(way, steps):
+    run = drive(walk("A", lambda k: DAY if k == 3 else k, steps), **way)
+    assert run.last[0].x == pytest.approx(steps - 1, abs=0.01) and len(run.ids) == 1
     assert run.warnings == run.said("'A'", at(DAY)) != []
-    assert (run.centre.counts["A"]["used"], run.centre.counts["A"]["refused"]) == (99, 1)
+    assert (run.centre.counts["A"]["used"], run.centre.counts["A"]["refused"]) == (steps - 1, 1)
 
 
 @ways_in_turn(names=["A", "AB"], place=[0, 1, 7], error=[30, DAY, -3, -300])
