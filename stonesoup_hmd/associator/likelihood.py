@@ -160,6 +160,8 @@ class LikelihoodAssociator(FusionAssociator):
         gated &= self._pairs["inside"][index][places]
         known = tracks.estimates.known
         counted = (mates >= 0) & (known[rows][:, None] & known[mates]).any(-1)
+        # Each pair's score holds the track's own error, which their sum would count many times.
+        scores *= 2 / (1 + counted.sum(1, keepdims=True))
         possible = gated.any(1)
         if self._keys:
             scores += _IDENTITY * (gated & self._same_identity(rows[:, None], mates))

@@ -68,8 +68,10 @@ def _renamed(metadata: dict, relayed: bool) -> dict:
 def pairing_probabilities(picture: Picture, groups: Array) -> Array:
     """The chance that each group's tracks are of one target; NaN if the associator is silent."""
     members = picture.members[groups]
-    certainty = np.where(members >= 0, picture.tracks.certainty[members], 1.0).min(1)
-    return np.where((members >= 0).sum(1) > 1, certainty, certainty * 0 + 1)
+    sizes = (members >= 0).sum(1)
+    certainty = np.where(members >= 0, picture.tracks.certainty[members], 1.0)
+    # Two tracks have one link between them. Each of three or more could be the wrong one.
+    return np.select([sizes > 2, sizes == 2], [certainty.prod(1), certainty.min(1)], 1 + 0 * certainty[:, 0])
 
 
 class Publisher(Memory):
