@@ -138,8 +138,7 @@ ROWS = {
         "Single Multi",
         "TargetExpectedLikelihoodParticleFilter",
     ),
-    "Track readers": (READER, "CSV Dictionary DataFrame", "TrackReader"),
-    "YAML track reader": (READER, "YAMLTrackReader"),
+    "Track readers": (READER, "CSV Dictionary DataFrame YAML", "TrackReader"),
     "Readers of detections, truth and other data": (
         READER,
         " ".join(

@@ -75,3 +75,9 @@ def test_a_bernoulli_filters_track_is_shown_only_while_it_has_a_target(first, la
     run = record(centre(sources={"A": bernoulli(detector)}))
     assert len(run.ids) == (last > first) == len(run.outputs[at(8)])
     assert not run.outputs[at(2)] and not run.last and not run.warnings
+
+
+def test_a_bernoulli_filters_update_from_an_empty_scan_is_no_detection():
+    detector = scans([straight(20)], 0, missed=range(6, 20))
+    run = record(centre(sources={"A": bernoulli(detector)}))
+    assert run.outputs[at(6)] and not run.last

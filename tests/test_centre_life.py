@@ -92,7 +92,7 @@ def test_receive_takes_the_ids_that_have_ended(interval):
     fusion.receive("ais", at(0), [seen("a", 0, 0), seen("b", 900, 0)])
     fusion.receive("ais", at(1), [], ended=["a", "never heard of"])
     assert pairs(fusion.flush()[1]) == ["b"]
-    for wrong in ("b", 7):
+    for wrong in ("b", 7, [seen("b", 900, 0)], [["b"]]):
         with pytest.raises(FusionError, match="list of track ids"):
             fusion.receive("ais", at(2), [], ended=wrong)
 

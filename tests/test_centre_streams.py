@@ -11,10 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stock
 from driving import SECOND, STRATEGIES, drive, every_strategy, pulling, seen, shown, total
 from ruamel.yaml.constructor import ConstructorError
+from stonesoup.feeder.multi import MultiDataFeeder
 from stonesoup.feeder.time import TimeBufferedFeeder
 from stonesoup.reader.generic import CSVTrackReader
+from stonesoup.reader.yaml import YAMLTrackReader
 from stonesoup.serialise import YAML
 from stonesoup.types.track import Track
 from support import at, mixture, parts_of
@@ -280,6 +283,18 @@ def test_a_centre_that_reads_files_resumes(readers, renew, interval):
 
     expected = outputs(made())
     assert outputs(made(), renew=renew) == expected and len(expected[1]) == 2
+
+
+@pytest.mark.parametrize("renew", [pickled, copy.deepcopy])
+@pytest.mark.parametrize(
+    "wrap", [lambda own: own, FusionSource, lambda own: MultiDataFeeder([own])]
+)
+def test_a_centre_that_reads_yaml_resumes(tmp_path, renew, wrap):
+    def made():
+        return centre(sources={"A": wrap(stock.reader(YAMLTrackReader, tmp_path))})
+
+    expected = outputs(made())
+    assert outputs(made(), renew=renew) == expected and len(expected[0]) == 4
 
 
 def test_a_file_that_has_changed_since_the_checkpoint_is_refused(readers, tmp_path):

@@ -7,6 +7,7 @@ from typing import Any
 
 from stonesoup.feeder import Feeder
 from stonesoup.reader.base import Reader
+from stonesoup.reader.yaml import YAMLReader
 
 from ..functions.errors import FusionError
 from ..picture.table import Memory, Records
@@ -14,6 +15,7 @@ from ._inbox import Inbox, refuse_leap
 from ._ledger import Ledger
 from ._life import LEAST_LIFE
 from ._snapshots import Report
+from .source import FusionSource
 
 #: Checks and copies a report, given its source's name, its time and its tracks.
 Read = Callable[[Hashable, Any, Any], Report | None]
@@ -161,6 +163,39 @@ class Feeds(Memory):
             inbox.take_on_trust(heads[0][0], ledger)
         first = min((waiting[0]["at"] for waiting in heads), default=None)
         return [waiting.pop(0) for waiting in heads if waiting[0]["at"] == first]
+
+
+def storable(state: dict[str, Any]) -> dict[str, Any]:
+    """A centre's state, with each reader that cannot be pickled set to be made and read anew."""
+    for name, source in (state["_property_sources"] or {}).items():
+        if (remade := _remade(source)) is not source:
+            state["_property_sources"] = {**state["_property_sources"], name: remade}
+            if feed := state["_feeds"]["feeds"].get(name):
+                wrapped = isinstance(source, FusionSource)
+                feed.update(source=remade.values["tracks"] if wrapped else remade, iterator=None)
+    return state
+
+
+class _Recipe:
+    """Is pickled or copied as a new component with these properties."""
+
+    def __init__(self, cls: type, values: dict[str, Any]) -> None:
+        self.cls, self.values = cls, values
+
+    def __reduce__(self) -> tuple:
+        return self.cls, tuple(self.values.values())
+
+
+def _remade(part: Any) -> Any:
+    """The part itself, or a recipe if it is or wraps a YAML reader, which holds its parser."""
+    if not isinstance(part, FusionSource | Feeder | YAMLReader):
+        return part
+    values = {name: _remade(getattr(part, name)) for name in type(part).properties}
+    if "readers" in values:
+        values["readers"] = list(map(_remade, values["readers"]))
+    inner = [*values.values(), *values.get("readers", ())]
+    needed = isinstance(part, YAMLReader) or any(isinstance(own, _Recipe) for own in inner)
+    return _Recipe(type(part), values) if needed else part
 
 
 def _is_record(source: Any) -> bool:

@@ -10,6 +10,7 @@ from stonesoup.feeder import Feeder
 from stonesoup.feeder.time import TimeSyncFeeder
 from stonesoup.feeder.track import ReplayTrackFeeder
 from stonesoup.reader.base import Reader, TrackReader
+from stonesoup.reader.yaml import YAMLTrackReader
 
 from ..associator import FusionAssociator, GateAssociator, LikelihoodAssociator
 from ..bias import BiasEstimator
@@ -243,7 +244,7 @@ def _is_recorded(tracks: Any) -> bool:
     """Whether the tracks are read from a record, where no filter could use feedback."""
     if isinstance(tracks, Feeder) and not isinstance(tracks, ReplayTrackFeeder):
         return all(map(_is_recorded, _wrapped(tracks)))
-    return isinstance(tracks, TrackReader)
+    return isinstance(tracks, TrackReader | YAMLTrackReader)
 
 
 def _wrapped(feeder: Feeder) -> list[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
 
+from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import WeightedGaussianState
 from stonesoup.types.track import Track
@@ -122,6 +123,9 @@ class Reader(NamedTuple):
                     first, snapshot, key=lambda own: own[1] and own[1][1] or b""
                 )
         for track_id in ended:
+            if isinstance(track_id, Track) or not isinstance(track_id, Hashable):
+                kind = type(track_id).__name__
+                raise FusionError(f"ended holds a {kind}; give a list of track ids")
             snapshots[track_id] = _ending(track_id, at)
         return {
             "source": source,
@@ -184,7 +188,7 @@ class Reader(NamedTuple):
             if _existence(state) < _DOUBTED:
                 doubted = True
             elif role is Update:
-                if state.hypothesis is None or state.hypothesis:
+                if state.hypothesis is None or _has_detection(state.hypothesis):
                     measurement = getattr(state.hypothesis, "measurement", state)
                     return min(_moment(measurement, time, moment), moment), None
             elif role is not Prediction:
@@ -193,6 +197,10 @@ class Reader(NamedTuple):
             if moment <= since:
                 return NEVER, None
         return NEVER if doubted or since != NEVER else _moment(states[0], time, at), None
+
+
+def _has_detection(hypothesis: Any) -> bool:
+    return any(hypothesis) if type(hypothesis) is MultipleHypothesis else bool(hypothesis)
 
 
 def _ending(track_id: Hashable, at: int) -> tuple:

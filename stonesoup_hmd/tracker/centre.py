@@ -21,7 +21,7 @@ from ..picture.table import restore, stored
 from ..picture.times import NEVER
 from ..strategy import FusionStrategy
 from ._inbox import Inbox
-from ._pulling import Feeds, Relay, relay_of
+from ._pulling import Feeds, Relay, relay_of, storable
 from ._settings import Settings
 from ._snapshots import Report, check_report
 from ._stepping import Stepper
@@ -300,7 +300,7 @@ class FusionCentre(FillsNewProperties, Tracker):
         self.relay.give((stepper.store.time, self.tracks))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = stored(self)
+        state = storable(stored(self))
         state["_components"] = state.pop("_settings").components
         return versioned(state)
 
