@@ -1,53 +1,77 @@
 """Information-matrix (tracklet) fusion, with negative information clipped."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .densities import Gaussian, Mixture, normalised
-from .errors import FusionError
-from .linalg import Array, all_finite, apply, gram, semidefinite, symmetric, transpose, whiten
+from .densities import Mixture, normalised
+from .linalg import Array, apply, diagonal, gram, semidefinite, transpose, whiten
 
-#: A filter's update shrinks its covariance, and an IMM's change of mode widens it a little. A
-#: report with this many times its prediction's variance is from a filter that has started anew.
-_RESTARTED = 4.0
 #: A variance that shrinks by more than this is treated as if it had shrunk by just this.
 _LEAST_RATIO = 1e-10
+#: Up to this share of a standard deviation may lie in a direction that was exactly known.
+_ROUNDING = 1e-5
 
 
-def _ratios(report: Gaussian, previous: Gaussian) -> tuple[Array, Array]:
-    """The report's variances on axes where the previous one's are 1, and the map to those axes."""
-    whitener = whiten(previous.covar, np.eye(previous.mean.shape[-1])).rows
-    ratios, axes = np.linalg.eigh(symmetric(whitener @ report.covar @ transpose(whitener)))
-    return ratios, gram(axes, whitener)
+class Tracklet(NamedTuple):
+    """A report N(x, P), on axes ``u = W (state − m)`` that make its prediction N(m, M) N(0, I).
 
-
-def is_continuation(report: Gaussian, previous: Gaussian) -> Array:
-    """Where the report could have come from updating the previous one, predicted to its time."""
-    return _ratios(report, previous)[0][..., -1] <= _RESTARTED
-
-
-def add_tracklet(central: Mixture, report: Gaussian, previous: Gaussian) -> Mixture:
-    """Update each central component, and its weight, by what a report adds to the one before.
-
-    With ``W`` and ``s`` from :func:`_ratios`, the news is the likelihood ``exp(ηᵀu − ½ uᵀΛu)`` of
-    ``u = W (state − m)``, where ``Λ = max(1/s − 1, 0)`` and ``η = (1 + Λ) W (x − m)``.
+    The axes are turned so that the report's covariance is diagonal on them too.
     """
-    ratios, axes = _ratios(report, previous)
-    gained = np.maximum(1 / np.maximum(ratios, _LEAST_RATIO) - 1, 0)
-    pull = (1 + gained) * apply(axes, report.mean - previous.mean)
-    axes, gained, pull = axes[..., None, :, :], gained[..., None, :], pull[..., None, :]
-    offsets = apply(axes, central.means - previous.mean[..., None, :])
+
+    #: ``W``, shape (..., n, n). It has no part in any direction that was exactly known.
+    axes: Array
+    #: The report's variances, in rising order, and its mean; both of shape (..., n).
+    ratios: Array
+    shift: Array
+    #: The largest ratio, shape (...,). It is infinite if what was exactly known has changed.
+    growth: Array
+
+    @property
+    def gained(self) -> Array:
+        """The information that the report adds on each axis, ``max(1 / ratio − 1, 0)``."""
+        return np.maximum(1 / np.maximum(self.ratios, _LEAST_RATIO) - 1, 0)
+
+    def take(self, rows: Array) -> "Tracklet":
+        """Some of a batch."""
+        return Tracklet(*(part[rows] for part in self))
+
+
+def tracklet(covar: Array, predicted_covar: Array, change: Array) -> Tracklet:
+    """Compare reports' covariances (K, n, n) with their predictions'. ``change`` is ``x − m``."""
+    white = whiten(predicted_covar, np.eye(change.shape[-1]))
+    whitener = np.ascontiguousarray(white.rows)
+    with np.errstate(all="ignore"):
+        scaled = whitener @ covar @ transpose(whitener).copy()
+    broken = ~np.isfinite(scaled).all((-1, -2))
+    scaled[broken] = 0
+    ratios, turn = np.linalg.eigh(scaled)
+    axes = transpose(turn).copy() @ whitener
+    if white.singular:
+        outside = np.eye(change.shape[-1]) - predicted_covar @ gram(whitener, whitener)
+        escaped = diagonal(outside @ covar @ transpose(outside)) + apply(outside, change) ** 2
+        broken |= (escaped > _ROUNDING**2 * diagonal(covar + predicted_covar) + 1e-20).any(-1)
+    return Tracklet(axes, ratios, apply(axes, change), np.where(broken, np.inf, ratios[..., -1]))
+
+
+def add_tracklet(central: Mixture, news: Tracklet, offsets: Array) -> Mixture:
+    """Update each central component, and its weight, by what a report adds to its prediction.
+
+    That is the likelihood ``exp(ηᵀu − ½ uᵀΛu)``, where ``Λ`` is ``news.gained`` and ``η`` is
+    ``(1 + Λ) news.shift``. ``offsets`` (K, M, n) are the components' means less the prediction's.
+    """
+    axes, gained = news.axes[:, None], news.gained[:, None]
+    pull, offsets = (1 + gained) * news.shift[:, None], apply(axes, offsets)
     slope = pull - gained * offsets
     # In this form the matrix to solve is symmetric, and at least the identity.
     sensing = np.sqrt(gained)[..., None] * axes
     cross = sensing @ central.covars
-    white = whiten(np.eye(ratios.shape[-1]) + symmetric(cross @ transpose(sensing)), cross)
-    covars = central.covars - gram(white.rows, white.rows)
+    white = whiten(np.eye(axes.shape[-1]) + cross @ transpose(sensing).copy(), cross)
+    covars = semidefinite(central.covars - gram(white.rows, white.rows))
     force = apply(transpose(axes), slope)
     shifts = apply(covars, force)
-    if not (all_finite(covars) and all_finite(shifts)):
-        raise FusionError("the tracklet overflowed")
     log_weights = central.log_weights
     if central.size > 1:
         fit = (offsets * (pull + slope)).sum(-1) + (force * shifts).sum(-1) - white.log_det
         log_weights = normalised(log_weights + fit / 2)
-    return Mixture(log_weights, central.means + shifts, semidefinite(covars), central.labels)
+    return Mixture(log_weights, central.means + shifts, covars, central.labels)

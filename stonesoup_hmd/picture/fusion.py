@@ -11,6 +11,7 @@ from ..functions.partial import embedded, fuse_overlap, marginal
 from ..functions.product import CHAIN_COMPONENTS
 from ..functions.reduction import merge_down
 from ..fuser import Fuser
+from ..types.angles import near
 from ..types.convert import aligned
 from ..types.reading import common_angles
 from .batches import Failures, in_batches
@@ -78,6 +79,14 @@ def _fuse(fuser: Fuser, inputs: Sequence[Mixture], knowns: Sequence[Known]) -> M
 
 def _pair(fuser: Fuser, weights: Array | None, first: Mixture, second: Mixture) -> Mixture:
     return fuser.fuse_arrays([first, second], weights)
+
+
+def differences(values: Array, reference: Array, angles: Array) -> Array:
+    """``values − reference`` (K, ..., n), the short way round for each row's ``angles``."""
+    result = values - reference
+    for row in angles.nonzero()[0]:
+        result[row] = near(result[row], np.zeros(result.shape[-1]), angles[row])
+    return result
 
 
 def joined(*parts: Estimates) -> Estimates:

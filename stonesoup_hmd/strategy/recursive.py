@@ -1,6 +1,7 @@
 """The strategy that keeps a central track, and fuses each report into it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from ..picture.fusion import combine, fuse, in_step, joined
 from ..picture.table import Table
 from ..picture.times import NEVER
 from .base import FusionStrategy
+
+#: Given groups, their central tracks, and a track of each with its report, gives the new ones.
+Absorb = Callable[[Array, Estimates, Array, Estimates], Estimates]
 
 
 class RecursiveStrategy(FusionStrategy):
@@ -53,8 +57,8 @@ class RecursiveStrategy(FusionStrategy):
         self._settle(picture, groups, tracks, reports)
         base, based = picture.predicted(self._groups.base[groups], own_modes=True)
         held = based[:, None] & (self._tracks.in_base[tracks] == reports).all(-1)
-        due = present & ~held
-        self._prepare(picture, tracks[present], based.repeat(present.sum(1)))
+        absorb, based = self._prepare(picture, tracks, present & ~held, based)
+        due = present & ~(held & based[:, None])
 
         spare = base.means.shape[1] if base.means.shape[1] > 1 else 0
         inputs, sets = picture.labelled(groups, spare)
@@ -69,7 +73,7 @@ class RecursiveStrategy(FusionStrategy):
                 central.put(first, inputs[sets[first, slot]])
             if later.any():
                 news = tracks[later, slot], inputs[sets[later, slot]]
-                central.put(later, self._absorb(picture, groups[later], central[later], *news))
+                central.put(later, absorb(groups[later], central[later], *news))
             started |= first
 
         self._tracks.in_newest[tracks[present]] = reports[present]
@@ -97,8 +101,11 @@ class RecursiveStrategy(FusionStrategy):
         tracks = tracks[tracks >= 0]
         self._tracks.in_base[tracks] = self._tracks.in_newest[tracks]
 
-    def _prepare(self, picture: Picture, tracks: Array, based: Array) -> None:
-        """See the tracks before they are absorbed, and whether each one's group has a base."""
+    def _prepare(
+        self, picture: Picture, tracks: Array, due: Array, based: Array
+    ) -> tuple[Absorb, Array]:
+        """How to absorb the reports that are ``due``, and which groups may build on their base."""
+        return partial(self._absorb, picture), based
 
     def _absorb(
         self, picture: Picture, groups: Array, central: Estimates, tracks: Array, new: Estimates

@@ -1,22 +1,24 @@
 """The strategy that adds only what is new in each report."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from stonesoup.base import Property
 
 from ..functions.densities import Mixture
-from ..functions.errors import FusionError
-from ..functions.linalg import Array
-from ..functions.partial import fuse_overlap, marginal
-from ..functions.tracklet import add_tracklet, is_continuation
+from ..functions.linalg import Array, outer
+from ..functions.tracklet import Tracklet, add_tracklet, tracklet
 from ..fuser import NaiveFuser
 from ..picture import Estimates, Picture
-from ..picture.estimates import alike
-from ..picture.fusion import Known, combine, fuse, in_step, joined
+from ..picture.fusion import differences, fuse, in_step, joined
 from ..picture.table import Table
 from ..picture.times import NEVER
-from .recursive import RecursiveStrategy
+from .base import check_flags
+from .recursive import Absorb, RecursiveStrategy
+
+#: Clipping is sound only while a report's variance exceeds its prediction's by little. Beyond
+#: that, the report's shift would move a wider central track by a multiple of itself.
+_MOST_GROWTH = 1.1
 
 
 class TrackletStrategy(RecursiveStrategy):
@@ -27,9 +29,14 @@ class TrackletStrategy(RecursiveStrategy):
     that is negative. The result is close to that of one filter that sees every measurement, if
     the sources' measurement errors are independent and the centre knows their motion models.
 
-    A report that cannot be split so goes through the centre's rule: a track's first, one that
-    has lost most of what the last one knew, and any from another fusion centre, whose news may be
-    this centre's own. The string ``'tracklet'`` names this strategy.
+    Give each source's own predictor in its :class:`~stonesoup_hmd.FusionSource` if that differs
+    from the centre's. The centre's predictor may be an IMM, whose modes the tracklets then weigh.
+
+    A report that cannot be split so goes through the centre's rule: a track's first, any from
+    another fusion centre, whose news may be this centre's own, and one with a variance over 1.1
+    times its prediction's. If that last is a mixture, its IMM has found a manoeuvre, and the
+    central track starts again from the newest reports. The string ``'tracklet'`` names this
+    strategy, and :ref:`tracklet-maths` has the formulas and their limits.
 
     References
     ----------
@@ -44,10 +51,7 @@ class TrackletStrategy(RecursiveStrategy):
     )
 
     def check_properties(self) -> None:
-        if self.independent_starts not in (True, False):
-            raise FusionError(
-                f"independent_starts is {self.independent_starts!r}; give True or False"
-            )
+        check_flags(self, "independent_starts")
 
     def reset(self) -> None:
         super().reset()
@@ -65,7 +69,42 @@ class TrackletStrategy(RecursiveStrategy):
         if arrival.fed.any():
             self._reports.baseline.put(arrival.tracks[arrival.fed], arrival.basis[arrival.fed])
 
-    def _prepare(self, picture: Picture, tracks: Array, based: Array) -> None:
+    def _prepare(
+        self, picture: Picture, tracks: Array, due: Array, based: Array
+    ) -> tuple[Absorb, Array]:
+        present = tracks >= 0
+        self._note_reports(picture, tracks[present], based.repeat(present.sum(1)))
+        owners, rows = due.nonzero()[0], tracks[due]
+        reports = picture.tracks.estimates[rows]
+        before, usable = picture.projected(rows, self._reports.previous[rows])
+        usable &= (reports.known <= before.known).all(1)
+        news, origins = _tracklets(reports, before, usable)
+        grown = usable & (news.growth > _MOST_GROWTH)
+        # An IMM that finds a manoeuvre disowns its past, which the central track is made of.
+        turned = owners[grown & (reports.sizes > 1)]
+        based = based & (np.bincount(turned, minlength=len(based)) == 0)
+        usable &= based[owners] & ~grown
+        places = np.full(len(picture.tracks), -1)
+        places[rows[usable]] = usable.nonzero()[0]
+
+        def absorb(groups: Array, central: Estimates, own: Array, new: Estimates) -> Estimates:
+            modes = central if picture.motion.has_modes else central.by_moments()
+            rest = places[own] < 0
+            split = (~rest).nonzero()[0]
+            if len(split):
+                index, modes = places[own[split]], modes[split] if rest.any() else modes
+                added, rest[split] = _added(modes, news.take(index), origins[index])
+                if not rest.any():
+                    return added
+            left = groups[rest], central[rest], own[rest], new[rest]
+            if len(split):
+                central.put(split, added)
+            central.put(rest, self._absorb(picture, *left))
+            return central
+
+        return absorb, based
+
+    def _note_reports(self, picture: Picture, tracks: Array, based: Array) -> None:
         self._reports.reserve(len(picture.tracks))
         baseline, previous = self._reports.baseline, self._reports.previous
         new = tracks[picture.tracks.detections[tracks] != self._tracks.in_newest[tracks, 0]]
@@ -77,39 +116,38 @@ class TrackletStrategy(RecursiveStrategy):
     def _absorb(
         self, picture: Picture, groups: Array, central: Estimates, tracks: Array, new: Estimates
     ) -> Estimates:
-        result, rest = central[np.arange(len(groups))], np.ones(len(groups), bool)
-        modes = central if picture.motion.has_modes else central.by_moments()
-        before, usable = picture.projected(tracks, self._reports.previous[tracks])
-        report, before = new.by_moments(), before.by_moments()
-        for rows in alike(report.kinds()):
-            known = report.batch(rows[:1])[1]
-            now, then = (marginal(each.batch(rows)[0], known) for each in (report, before))
-            usable[rows] &= is_continuation(now.gaussian, then.gaussian)
-        if usable.any():
-            rows = usable.nonzero()[0]
-            triples = joined(modes[rows], report[rows], before[rows])
-            added, failures = combine(_add, triples, in_step(len(rows), 3))
-            result.put(rows, added)
-            rest[rows] = np.isin(np.arange(len(rows)), list(failures))
-        if self.independent_starts:
-            first = (self._tracks.in_base[tracks, 0] == 0) & ~picture.tracks.relayed[tracks]
-            if first.any():
-                pairs = joined(central[first].by_moments(), report[first])
-                multiplied, failures = fuse(NaiveFuser(), pairs, in_step(first.sum(), 2))
-                picture.report_failures(groups[first], failures)
-                result.put(first, multiplied)
-                rest &= ~first
-        if rest.any():
-            left = groups[rest], central[rest], tracks[rest], new[rest]
-            result.put(rest, super()._absorb(picture, *left))
-        return result
+        """Take in reports that cannot be split."""
+        first = (self._tracks.in_base[tracks, 0] == 0) & ~picture.tracks.relayed[tracks]
+        if not (self.independent_starts and first.any()):
+            return super()._absorb(picture, groups, central, tracks, new)
+        pairs = joined(central[first].by_moments(), new[first].by_moments())
+        multiplied, failures = fuse(NaiveFuser(), pairs, in_step(first.sum(), 2))
+        picture.report_failures(groups[first], failures)
+        central.put(first, multiplied)
+        if not first.all():
+            left = groups[~first], central[~first], tracks[~first], new[~first]
+            central.put(~first, super()._absorb(picture, *left))
+        return central
 
 
-def _add(inputs: Sequence[Mixture], knowns: Sequence[Known]) -> Mixture:
-    central, report, previous = inputs
-    before = marginal(previous, [i for i in knowns[0] if i in knowns[1]]).gaussian
+def _tracklets(reports: Estimates, before: Estimates, usable: Array) -> tuple[Tracklet, Array]:
+    """What each report adds to its prediction, and the prediction's mean."""
+    (mean, covar), (origin, predicted) = reports.gaussian, before.gaussian
+    change, known = differences(mean, origin, reports.angles), reports.known & usable[:, None]
+    if not known.all():
+        # Filling is made alike in both, so that it says nothing.
+        both, identity = outer(known), np.eye(known.shape[1])
+        covar, predicted = np.where(both, covar, identity), np.where(both, predicted, identity)
+        change = np.where(known, change, 0.0)
+    return tracklet(covar, predicted, change), origin
 
-    def rule(first: Mixture, second: Mixture) -> Mixture:
-        return add_tracklet(first, second.gaussian, before)
 
-    return fuse_overlap(rule, (central, report), (knowns[0], knowns[1]))
+def _added(central: Estimates, news: Tracklet, origins: Array) -> tuple[Estimates, Array]:
+    """The central tracks with the news in them, and where that has overflowed."""
+    offsets = differences(central.means, origins[:, None], central.angles)
+    mixture = Mixture(central.log_weights, central.means, central.covars)
+    with np.errstate(all="ignore"):
+        log_weights, means, covars, _ = add_tracklet(mixture, news, offsets)
+    # Every entry of a covariance has had a part in its mean.
+    failed = ~np.isfinite(means).all((1, 2)) | np.isnan(log_weights).any(1)
+    return replace(central, log_weights=log_weights, means=means, covars=covars), failed

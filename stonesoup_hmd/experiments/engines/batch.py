@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from stonesoup.models.base import GaussianModel
 
+from ...frame.base import Carried
 from ...functions.checks import describe, faults
 from ...functions.densities import Gaussian, Mixture, select, squared_distance
 from ...functions.linalg import Array
@@ -92,8 +93,11 @@ class _Network(_Filters):
     def __init__(self, scenario: Scenario, method: Distributed, runs: int) -> None:
         motion = Motion(scenario.local_predictor(method.padding_variance), "the predictor")
         super().__init__(scenario, motion, [[i] for i in range(len(scenario.sensors))])
-        self.pictures = RunPictures(method.fuser, motion, len(self.sensors), runs)
-        self.strategy, self.ndim = method.new_strategy(), motion.ndim
+        predictor, self.frame = method.centre(scenario, motion.predictor)
+        central = Motion(predictor, "the centre's predictor")
+        sensors = len(self.sensors)
+        self.pictures = RunPictures(method.fuser, central, motion, self.frame, sensors, runs)
+        self.strategy, self.ndim = method.new_strategy(), central.ndim
         self.onto_modes = ONTO_MODES[method.feedback_method] if scenario.feedback else None
 
     def start(self, starts: Gaussian) -> Tracks:
@@ -107,9 +111,13 @@ class _Network(_Filters):
         fused = self.strategy.estimate(picture, live)
         if self.onto_modes is not None:
             whole = Mixture(fused.log_weights, fused.means, fused.covars)
+            carried, times = Carried(whole, {}, tuple(range(self.ndim))), [time] * len(live)
             labels = fused.cut(labels=sum(track.size for track in tracks)).labels
             shares = np.split(labels, picture.label_starts(live)[0, 1:-1], -1)
-            tracks = [self.onto_modes(whole, s, own.weights) for s, own in zip(shares, tracks)]
+            tracks = [
+                self.onto_modes(self.frame.out_of_centre(carried, times, own, {}), s, own.weights)
+                for s, own in zip(shares, tracks)
+            ]
             for sensor, track in enumerate(tracks):
                 self.pictures.feed_back(sensor, live, track, time)
         return tracks, fused.gaussian, self.pictures.broken(live)

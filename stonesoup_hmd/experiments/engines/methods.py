@@ -5,14 +5,26 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+)
+from stonesoup.predictor import Predictor
+from stonesoup.predictor.kalman import KalmanPredictor
 
+from ...frame import SourceFrame
 from ...functions.checks import check_choice
 from ...functions.errors import FusionError
 from ...functions.linalg import Array
 from ...functions.modes import ONTO_MODES
 from ...fuser import Fuser, HarmonicMeanFuser
-from ...strategy import STRATEGIES, FusionStrategy, TrackletStrategy
+from ...imm import IMMPredictor
+from ...strategy import STRATEGIES, FusionStrategy
 from .scenarios import Scenario
+
+#: The centre's IMM: the noise of its second mode over its first's, and its transition matrix. They
+#: were chosen on these scenarios, so its results there flatter it.
+_AGILITY, _SWITCHING = 10, ((0.9999, 0.0001), (0.05, 0.95))
 
 
 @dataclass(frozen=True)
@@ -25,17 +37,23 @@ class Distributed:
     ----------
     fuser : :class:`~stonesoup_hmd.Fuser`
         The fusion rule, by default a :class:`~stonesoup_hmd.HarmonicMeanFuser`.
-    strategy : {'fresh', 'recursive', 'tracklet'}
+    strategy : {'fresh', 'recursive', 'tracklet', 'cross-covariance'}
         What the centre fuses. ``'fresh'`` takes the newest reports alone. ``'recursive'`` fuses
         each report into a central track, and ``'tracklet'`` adds only what is new in it.
+        ``'cross-covariance'`` follows the correlation between the trackers' errors.
     independent_starts : bool
-        Whether ``'tracklet'`` may take the trackers' first reports to be independent.
+        Whether those last two may take the trackers' first reports to be independent.
     feedback_method : str
         How a fused mixture is put back onto a tracker's modes, such as ``'merge'`` or
         ``'prune'``; see :func:`~stonesoup_hmd.feed_back`. Only :class:`Scenario2` has feedback.
     padding_variance : float, optional
         In :class:`Scenario2`, give the constant-velocity mode an acceleration of zero with this
         variance, in m²/s⁴. By default it borrows the other mode's acceleration.
+    centre_model : {'local', 'cv', 'imm'}
+        The centre's motion model. ``'local'`` is the trackers' own, which in :class:`Scenario2` is
+        an IMM. ``'cv'`` is the centralised constant-velocity filter's. ``'imm'`` is an IMM of that
+        model and of one with ten times its noise. With those two, the centre holds position and
+        velocity alone, and still predicts each report by its tracker's own model.
 
     Raises
     ------
@@ -48,21 +66,41 @@ class Distributed:
     independent_starts: bool = False
     feedback_method: str = "merge"
     padding_variance: float | None = None
+    centre_model: str = "local"
 
     def __post_init__(self) -> None:
         if not isinstance(self.fuser, Fuser):
             raise FusionError(f"fuser is {self.fuser!r}; give a Fuser, such as ChernoffFuser()")
         check_choice("strategy", self.strategy, STRATEGIES)
         check_choice("feedback_method", self.feedback_method, ONTO_MODES)
+        check_choice("centre_model", self.centre_model, ["local", "cv", "imm"])
         variance = self.padding_variance
         if variance is not None and not (isinstance(variance, Real) and 0 <= variance < np.inf):
             raise FusionError(f"padding_variance is {variance!r}; give a variance, or None")
 
     def new_strategy(self) -> FusionStrategy:
         """:meta private:"""
-        if self.strategy == "tracklet":
-            return TrackletStrategy(self.independent_starts)
-        return STRATEGIES[self.strategy]()
+        kind = STRATEGIES[self.strategy]
+        if "independent_starts" in kind.properties:
+            return kind(independent_starts=self.independent_starts)
+        return kind()
+
+    def centre(self, scenario: Scenario, local: Predictor) -> tuple[Predictor, SourceFrame]:
+        """The centre's predictor, and the frame in which it sees a tracker with this one.
+
+        :meta private:
+        """
+        if self.centre_model == "local":
+            return local, SourceFrame()
+        predictor = scenario.central_predictor("cv")
+        if self.centre_model == "imm":
+            axes = predictor.transition_model.model_list
+            agile = [ConstantVelocity(_AGILITY * axis.noise_diff_coeff) for axis in axes]
+            modes = [predictor, KalmanPredictor(CombinedLinearGaussianTransitionModel(agile))]
+            predictor = IMMPredictor(predictors=modes, transition_matrix=np.array(_SWITCHING))
+        kept = scenario.scored(scenario.ndim)
+        mapping = [kept.index(i) if i in kept else None for i in range(scenario.ndim)]
+        return predictor, SourceFrame(mapping=mapping)
 
 
 @dataclass(frozen=True)

@@ -95,15 +95,18 @@ def _distributed(
     scenario: Scenario, method: Distributed, starts: Gaussian, detections: list[list[Detection]]
 ) -> Iterable:
     predictor = scenario.local_predictor(method.padding_variance)
+    central_predictor, frame = method.centre(scenario, predictor)
     sensors = zip(scenario.sensor_models(scenario.ndim), detections)
     sources = {
         f"sensor {i + 1}": FusionSource(
-            _tracker(scenario, Gaussian(mean, covar), predictor, [sensor]), predictor=predictor
+            _tracker(scenario, Gaussian(mean, covar), predictor, [sensor]),
+            frame,
+            predictor=predictor,
         )
         for i, (mean, covar, sensor) in enumerate(zip(*starts, sensors))
     }
     return FusionCentre(
-        predictor,
+        central_predictor,
         _StrictFuser(fuser=method.fuser),
         sources,
         strategy=method.new_strategy(),

@@ -19,11 +19,20 @@ from ...picture.view import GROUP_COLUMNS, TRACK_COLUMNS
 class RunPictures:
     """Run ``r`` is group ``r``, and its track from sensor ``s`` is row ``s * runs + r``."""
 
-    def __init__(self, fuser: Fuser, motion: Motion, sensors: int, runs: int) -> None:
+    def __init__(
+        self,
+        fuser: Fuser,
+        motion: Motion,
+        local: Motion,
+        frame: SourceFrame,
+        sensors: int,
+        runs: int,
+    ) -> None:
         self.fuser, self.motion, self.runs = fuser, motion, runs
         self.filling = Gaussian(np.zeros(motion.ndim), np.zeros((motion.ndim, motion.ndim)))
+        native = local.ndim != motion.ndim
         self.channels = [
-            Channel(sensor, SourceFrame(), motion, self.filling, own_motion=True)
+            Channel(sensor, frame, local, self.filling, own_motion=True, native=native)
             for sensor in range(sensors)
         ]
         self.tracks = Table(**TRACK_COLUMNS, fed=Estimates.blank(1))
@@ -45,7 +54,7 @@ class RunPictures:
         fed = tracks.fed.times[rows] != NEVER
         basis = tracks.fed[rows] if fed.any() else previous
         tracks.reports.put(rows, reports)
-        tracks.estimates.put(rows, reports)
+        tracks.estimates.put(rows, self.channels[sensor].project(reports, time)[0])
         tracks.detected[rows] = micros(time)
         tracks.detections[rows] += 1
         detected = np.ones(len(rows), bool)
