@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 from stonesoup.base import Property
 from stonesoup.types.state import State
 
-from stonesoup_hmd import ArithmeticMeanFuser, ChernoffFuser, Fuser, FusionError
+from stonesoup_hmd import (
+    ArithmeticMeanFuser,
+    ChernoffFuser,
+    Fuser,
+    FusionError,
+    InverseCovarianceIntersectionFuser,
+)
 from stonesoup_hmd.experiments import Distributed, Scenario1, Scenario2
 from stonesoup_hmd.experiments.engines import batch as batch_engine
 from stonesoup_hmd.experiments.engines import objects as object_engine
@@ -14,6 +20,7 @@ from stonesoup_hmd.experiments.engines.filters import ArraySensor
 from stonesoup_hmd.experiments.engines.methods import Seeds
 from stonesoup_hmd.experiments.engines.study import ENGINES, _run_task
 from stonesoup_hmd.experiments.paper.runs import set_ups
+from stonesoup_hmd.functions.tracklet import tracklet
 
 FIRST, SECOND = Scenario1(steps=12), Scenario2(steps=15)
 CASES = {
@@ -26,6 +33,12 @@ CASES = {
 CASES["central track of mixtures"] = FIRST, Distributed(ArithmeticMeanFuser(), "recursive")
 for strategy in ("recursive", "tracklet"):
     CASES[f"{strategy} with feedback"] = SECOND, Distributed(ChernoffFuser(), strategy)
+for model in ("cv", "imm"):
+    CASES[f"{model} centre"] = SECOND, Distributed(ChernoffFuser(), "tracklet", centre_model=model)
+CASES["cv centre, fresh"] = SECOND, Distributed(centre_model="cv")
+CASES["imm centre, Kalman sources"] = FIRST, Distributed(strategy="tracklet", centre_model="imm")
+CASES["cross-covariance"] = FIRST, Distributed(strategy="cross-covariance")
+CASES["pairwise ICI"] = SECOND, Distributed(InverseCovarianceIntersectionFuser(pairwise=True))
 
 
 def both(scenario, method, runs=range(1)):
@@ -78,12 +91,16 @@ def test_only_the_numerical_jacobians_set_the_engines_apart(scenario, method, mo
 
 
 def test_the_engines_agree_where_a_report_adds_no_information(monkeypatch):
-    def west_of_the_limit(report, previous):
-        return report.mean[..., 0] < 1200
+    def grown_if_far(covar, predicted_covar, change):
+        news = tracklet(covar, predicted_covar, change)
+        return news._replace(growth=np.where(change[:, 0] > 20, 9, news.growth))
 
-    monkeypatch.setattr("stonesoup_hmd.strategy.tracklet.is_continuation", west_of_the_limit)
-    batch, objects = both(FIRST, Distributed(ChernoffFuser(), "tracklet"), range(3))
+    method = Distributed(ChernoffFuser(), "tracklet")
+    plain = _run_task("batch", FIRST, method, 3, range(3))
+    monkeypatch.setattr("stonesoup_hmd.strategy.tracklet.tracklet", grown_if_far)
+    batch, objects = both(FIRST, method, range(3))
     assert_allclose(batch.nees, objects.nees, rtol=1e-3)
+    assert not np.allclose(batch.nees, plain.nees, rtol=0.1)
 
 
 class Fragile(Fuser):

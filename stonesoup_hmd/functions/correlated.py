@@ -29,28 +29,36 @@ def _joint_covariance(covars: Array, correlation: float) -> Array:
     return joint
 
 
-def correlated_rule(inputs: Sequence[Mixture], weights: Array, correlation: float) -> Mixture:
-    """Correct a reference estimate by its regression on the differences between the inputs."""
-    means, covars = stacked([mixture.gaussian for mixture in inputs])
+def likelihood_weights(means: Array, joint: Array) -> Array:
+    """The matrix (..., n, N n) that takes N stacked estimates to their best linear fusion.
+
+    ``means`` has the shape (..., N, n), and ``joint`` is the covariance of all their errors. A
+    reference estimate is corrected by its regression on the differences between the inputs.
+    """
     *batch, count, n = means.shape
     # Taking each coordinate's reference from its most certain input avoids cancellation.
-    ranks = np.argsort(diagonal(covars), -2, kind="stable")
+    ranks = np.argsort(diagonal(joint).reshape(means.shape), -2, kind="stable")
     picks = np.eye(count * n)[(ranks * n + np.arange(n)).reshape(*batch, count * n)]
     reference, others = picks[..., :n, :], picks[..., n:, :]
     references = np.tile(reference, (count - 1, 1))
     differences = others - references
 
-    joint, values = _joint_covariance(covars, correlation), means.reshape(*batch, count * n)
     cross = differences @ joint
     covar = cross @ transpose(differences)
-    white = whiten(covar, cross @ transpose(reference), apply(differences, values)[..., None])
+    white = whiten(covar, cross @ transpose(reference), differences)
     if white.singular:
+        values = means.reshape(*batch, count * n)
         refuse_conflict(leaves_range(covar, apply(references, values), apply(others, values)))
-    gained = gram(white.rows[..., :n], white.rows)
-    return Mixture.from_gaussian(
-        apply(reference, values) - gained[..., n],
-        reference @ joint @ transpose(reference) - gained[..., :n],
-    )
+    return reference - gram(white.rows[..., :n], white.rows[..., n:])
+
+
+def correlated_rule(inputs: Sequence[Mixture], weights: Array, correlation: float) -> Mixture:
+    """Fuse by maximum likelihood, if every two inputs' errors have this correlation."""
+    means, covars = stacked([mixture.gaussian for mixture in inputs])
+    joint = _joint_covariance(covars, correlation)
+    shares = likelihood_weights(means, joint)
+    mean = apply(shares, means.reshape(*means.shape[:-2], -1))
+    return Mixture.from_gaussian(mean, shares @ joint @ transpose(shares))
 
 
 def cross_covariance_fusion(

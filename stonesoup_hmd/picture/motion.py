@@ -13,7 +13,7 @@ from stonesoup.predictor import Predictor
 
 from ..functions.densities import Mixture, select, stack
 from ..functions.errors import FusionError
-from ..functions.linalg import Array
+from ..functions.linalg import Array, transpose
 from ..imm import IMMPredictor
 from ..imm.linear import is_linear, is_polynomial, predict_linear
 from ..imm.modes import gather, mode_state
@@ -121,6 +121,15 @@ class Motion:
             states = [predictor.predict(in_form_for(predictor, p), timestamp=time) for p in priors]
             predicted = gather(states, prior.mixture.log_weights).mixture
         return check_density(predicted, "its prediction")
+
+    def matrices(self, starts: Array, time: datetime) -> tuple[Array, Array]:
+        """A linear predictor's F and Q, each (K, n, n), from each of K times to this one."""
+        moments, index = np.unique(starts, return_inverse=True)
+        shape = len(moments), self.ndim, self.ndim
+        axes = np.broadcast_to(np.eye(self.ndim), shape)
+        probes = Mixture(np.zeros(shape[:2]), axes, np.zeros((*shape, self.ndim)))
+        moved = self.predict(Estimates.of(probes, moments), time)[0]
+        return transpose(moved.means)[index], moved.covars[index, 0]
 
     @cached_property
     def slopes(self) -> Array:

@@ -1,6 +1,7 @@
 """How the reports of a group of local tracks become its fused estimate."""
 
 from .base import FreshStrategy, FusionStrategy
+from .cross_covariance import CrossCovarianceStrategy
 from .recursive import RecursiveStrategy
 from .tracklet import TrackletStrategy
 
@@ -9,6 +10,13 @@ STRATEGIES: dict[str, type[FusionStrategy]] = {
     "fresh": FreshStrategy,
     "recursive": RecursiveStrategy,
     "tracklet": TrackletStrategy,
+    "cross-covariance": CrossCovarianceStrategy,
 }
 
-__all__ = ["FreshStrategy", "FusionStrategy", "RecursiveStrategy", "TrackletStrategy"]
+__all__ = [
+    "CrossCovarianceStrategy",
+    "FreshStrategy",
+    "FusionStrategy",
+    "RecursiveStrategy",
+    "TrackletStrategy",
+]
