@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .densities import Mixture, normalised
-from .linalg import Array, apply, diagonal, gram, semidefinite, transpose, whiten
+from .linalg import Array, apply, batch_last, diagonal, gram, semidefinite, transpose, whiten
 
 #: A variance that shrinks by more than this is treated as if it had shrunk by just this.
 _LEAST_RATIO = 1e-10
@@ -60,14 +60,15 @@ def add_tracklet(central: Mixture, news: Tracklet, offsets: Array) -> Mixture:
     That is the likelihood ``exp(ηᵀu − ½ uᵀΛu)``, where ``Λ`` is ``news.gained`` and ``η`` is
     ``(1 + Λ) news.shift``. ``offsets`` (K, M, n) are the components' means less the prediction's.
     """
-    axes, gained = news.axes[:, None], news.gained[:, None]
-    pull, offsets = (1 + gained) * news.shift[:, None], apply(axes, offsets)
+    axes, gained, shift = (batch_last(a)[:, None] for a in (news.axes, news.gained, news.shift))
+    covars = batch_last(central.covars)
+    pull, offsets = (1 + gained) * shift, apply(axes, batch_last(offsets))
     slope = pull - gained * offsets
     # In this form the matrix to solve is symmetric, and at least the identity.
-    sensing = np.sqrt(gained)[..., None] * axes
-    cross = sensing @ central.covars
-    white = whiten(np.eye(axes.shape[-1]) + cross @ transpose(sensing).copy(), cross)
-    covars = semidefinite(central.covars - gram(white.rows, white.rows))
+    sensing = transpose(np.sqrt(gained)[..., None] * axes)
+    cross = gram(sensing, covars)
+    white = whiten(np.eye(axes.shape[-1]) + gram(transpose(cross), sensing), cross)
+    covars = semidefinite(covars - gram(white.rows, white.rows))
     force = apply(transpose(axes), slope)
     shifts = apply(covars, force)
     log_weights = central.log_weights

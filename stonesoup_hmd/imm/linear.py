@@ -49,6 +49,8 @@ _POLYNOMIAL = (
     linear.ConstantVelocity,
     linear.ConstantAcceleration,
 )
+#: From this many covariances on, one long product is quicker than a small one for each.
+_MANY = 16
 
 
 def has_plain_gain(updater: Updater) -> bool:
@@ -93,7 +95,13 @@ def predict_linear(
         matrix = np.asarray(model.matrix(time_interval=interval), float)
         noise = np.asarray(model.covar(time_interval=interval), float)
     turned = matrix.T.copy()
-    return Gaussian(means @ turned, symmetric(matrix @ covars @ turned + noise))
+    if covars.size < _MANY * matrix.size:
+        return Gaussian(means @ turned, symmetric(matrix @ covars @ turned + noise))
+    n = len(matrix)
+    half = transpose((covars.reshape(-1, n) @ turned).reshape(covars.shape))
+    whole = (half.reshape(-1, n) @ turned).reshape(covars.shape)
+    whole += noise
+    return Gaussian((means.reshape(-1, n) @ turned).reshape(means.shape), symmetric(whole))
 
 
 def _power_laws(model: Any) -> list[tuple[Array, Array]]:

@@ -91,6 +91,8 @@ def differences(values: Array, reference: Array, angles: Array) -> Array:
 
 def joined(*parts: Estimates) -> Estimates:
     """The rows of several, one after another."""
+    if len({(part.means.shape[1:], part.labels.shape[2]) for part in parts}) == 1:
+        return Estimates(*map(np.concatenate, zip(*(part.arrays().values() for part in parts))))
     result, start = Estimates.blank(sum(map(len, parts))), 0
     for part in parts:
         result.put(slice(start, start + len(part)), part)

@@ -13,7 +13,7 @@ from stonesoup.predictor import Predictor
 
 from ..functions.densities import Mixture, select, stack
 from ..functions.errors import FusionError
-from ..functions.linalg import Array, transpose
+from ..functions.linalg import Array, batch_last, transpose
 from ..imm import IMMPredictor
 from ..imm.linear import is_linear, is_polynomial, predict_linear
 from ..imm.modes import gather, mode_state
@@ -22,6 +22,9 @@ from ..types.forms import check_gaussian_filter, in_form_for
 from .batches import Failures, in_batches
 from .estimates import Estimates, alike, row_codes
 from .times import SECOND, micros, stamp
+
+#: From this many rows on, an IMM mixes them quicker if they are last in memory.
+_LONG = 32
 
 
 class Motion:
@@ -68,15 +71,20 @@ class Motion:
         if not len(behind):
             return estimates, {}
         keys = estimates.times[behind]
+        together = (keys == keys[0]).all()
         if is_linear(self.predictor):
-            if is_polynomial(self.predictor):
+            if not together and is_polynomial(self.predictor):
                 keys = np.zeros(len(behind))
 
             def work(rows: Array) -> Estimates:
-                return self._by_matrices(estimates[rows], now)
+                whole = len(rows) == len(estimates)
+                return self._by_matrices(estimates if whole else estimates[rows], now)
         else:
-            times = np.unique(keys, return_inverse=True)[1]
-            keys = row_codes(np.column_stack([times, estimates.kinds()[behind]]))
+            kinds = estimates.kinds()[behind]
+            if together:
+                keys = kinds
+            else:
+                keys = row_codes(np.column_stack([np.unique(keys, return_inverse=True)[1], kinds]))
 
             def work(rows: Array) -> Estimates:
                 return self._by_predictor(estimates, rows, time, own_modes)
@@ -105,7 +113,8 @@ class Motion:
             mixture = Mixture.from_gaussian(*mixture.gaussian)
         then = stamp(estimates.times[rows[0]], time)
         if self.has_modes and all(map(is_linear, self.predictor.predictors)):
-            batch = Density(mixture._replace(labels=None), angles, then)
+            layout = batch_last if len(rows) >= _LONG else np.asarray
+            batch = Density(Mixture(*map(layout, mixture[:3])), angles, then)
             predicted = self.predictor.predict_modes(batch, time)[0]
         else:
             priors = (Density(select(mixture, i), angles, then) for i in range(len(rows)))

@@ -63,7 +63,7 @@ class RecursiveStrategy(FusionStrategy):
         spare = base.means.shape[1] if base.means.shape[1] > 1 else 0
         inputs, sets = picture.labelled(groups, spare)
         width = inputs.labels.shape[2]
-        central = base[np.arange(len(base))].cut(labels=width)
+        central = base[np.arange(len(base))].cut(labels=width) if width else base.cut()
         if spare:
             central.labels[:, :, width - spare :] = np.eye(spare)
         started = based.copy()
@@ -71,7 +71,10 @@ class RecursiveStrategy(FusionStrategy):
             first, later = (due[:, slot] & ~started), (due[:, slot] & started)
             if first.any():
                 central.put(first, inputs[sets[first, slot]])
-            if later.any():
+            if later.all():
+                news = tracks[:, slot], inputs[sets[:, slot]]
+                central = absorb(groups, central, *news).cut(labels=width)
+            elif later.any():
                 news = tracks[later, slot], inputs[sets[later, slot]]
                 central.put(later, absorb(groups[later], central[later], *news))
             started |= first
@@ -96,6 +99,8 @@ class RecursiveStrategy(FusionStrategy):
         self._groups.restarts[groups] = restarts
 
     def _commit(self, picture: Picture, groups: Array) -> None:
+        if not len(groups):
+            return
         self._groups.base.put(groups, self._groups.newest[groups])
         tracks = picture.members[groups]
         tracks = tracks[tracks >= 0]

@@ -108,8 +108,9 @@ class TrackletStrategy(RecursiveStrategy):
         self._reports.reserve(len(picture.tracks))
         baseline, previous = self._reports.baseline, self._reports.previous
         new = tracks[picture.tracks.detections[tracks] != self._tracks.in_newest[tracks, 0]]
-        previous.put(new, baseline[new])
-        baseline.put(new, picture.tracks.reports[new])
+        if len(new):
+            previous.put(new, baseline[new])
+            baseline.put(new, picture.tracks.reports[new])
         continuing = based & (self._tracks.in_base[tracks, 1] == picture.tracks.joined[tracks])
         previous.times[tracks[~continuing | picture.tracks.relayed[tracks]]] = NEVER
 

@@ -11,7 +11,7 @@ from stonesoup.models.base import GaussianModel
 from ...frame.base import Carried
 from ...functions.checks import describe, faults
 from ...functions.densities import Gaussian, Mixture, select, squared_distance
-from ...functions.linalg import Array
+from ...functions.linalg import Array, all_finite, batch_last, is_definite
 from ...functions.modes import ONTO_MODES
 from ...picture import Estimates
 from ...picture.motion import Motion
@@ -67,8 +67,10 @@ class _Filters:
             track = Mixture(predicted.log_weights, predicted.means, predicted.covars)
             for i in sensors:
                 track = self.sensors[i].update(track, measurements[:, i])
-            codes = faults(track.means, track.covars).max(-1)
-            broken |= {int(i): f"a track {describe(codes[i])}" for i in np.flatnonzero(codes)}
+            # The update keeps a covariance symmetric, so the full check is seldom needed.
+            if not (all(map(all_finite, track[1:3])) and is_definite(track.covars)):
+                codes = faults(track.means, track.covars).max(-1)
+                broken |= {int(i): f"a track {describe(codes[i])}" for i in np.flatnonzero(codes)}
             broken |= {i: str(error) for i, error in failures.items()}
             updated.append(track)
         return updated, broken
@@ -110,9 +112,9 @@ class _Network(_Filters):
         picture = self.pictures.picture(time)
         fused = self.strategy.estimate(picture, live)
         if self.onto_modes is not None:
-            whole = Mixture(fused.log_weights, fused.means, fused.covars)
+            whole = Mixture(*map(batch_last, (fused.log_weights, fused.means, fused.covars)))
             carried, times = Carried(whole, {}, tuple(range(self.ndim))), [time] * len(live)
-            labels = fused.cut(labels=sum(track.size for track in tracks)).labels
+            labels = batch_last(fused.cut(labels=sum(track.size for track in tracks)).labels)
             shares = np.split(labels, picture.label_starts(live)[0, 1:-1], -1)
             tracks = [
                 self.onto_modes(self.frame.out_of_centre(carried, times, own, {}), s, own.weights)
@@ -160,7 +162,7 @@ def run_batch(scenario: Scenario, method: Method, seed: int, runs: range) -> Tra
         tracks, live = _without(broken, tracks, live, trace)
         if len(live) and step in scenario.fusion_steps:
             tracks, (mean, covar), broken = system.fuse(tracks, time, live)
-            sound = np.delete(np.arange(len(live)), list(broken))
+            sound = np.delete(np.arange(len(live)), list(broken)) if broken else slice(None)
             tracks, live = _without(broken, tracks, live, trace)
             where = live, scenario.fusion_steps.index(step)
             _score(trace, where, Gaussian(mean[sound], covar[sound]), truth[live, step], scored)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...functions.densities import Gaussian, Mixture, normalised
 from ...functions.imm import condition
-from ...functions.linalg import Array, symmetric, transpose
+from ...functions.linalg import Array, batch_last, gram, transpose
 
 
 class ArraySensor:
@@ -15,6 +15,8 @@ class ArraySensor:
     def __init__(self, model: Any) -> None:
         self.mapping = list(model.mapping)
         axes = len(self.mapping)
+        #: The mapping as a slice, which takes no copy. Every state is ordered by axis.
+        self.places = slice(0, None, model.ndim_state // axes)
         self.origin = np.asarray(model.translation_offset, float).ravel()
         self.rotation = np.asarray(model.rotation_matrix, float)[:axes, :axes]
         self.noise = np.asarray(model.covar(), float)
@@ -22,32 +24,37 @@ class ArraySensor:
 
     def linearise(self, states: Array) -> tuple[Array, Array]:
         """The measurements (..., m) of states (..., n), and their Jacobians by position."""
-        x, y, *height = np.moveaxis(
-            (states[..., self.mapping] - self.origin) @ self.rotation.T, -1, 0
-        )
-        ground = np.hypot(x, y)
-        values, rows = [np.arctan2(y, x)], [[-y / ground**2, x / ground**2]]
+        offsets = (states[..., self.mapping] - self.origin).T
+        x, y, *height = (self.rotation @ offsets.reshape(len(offsets), -1)).reshape(offsets.shape)
+        level = x * x + y * y
+        values, rows = [np.arctan2(y, x)], [[-y / level, x / level]]
         if height:
             (z,) = height
-            slant = np.hypot(ground, z)
-            tilt = -z / (ground * slant**2)
+            square = level + z * z
+            ground, slant = np.sqrt(level), np.sqrt(square)
+            tilt = -z / (ground * square)
             values = [np.arctan2(z, ground), *values, slant]
             rows = [
-                [x * tilt, y * tilt, ground / slant**2],
+                [x * tilt, y * tilt, ground / square],
                 [*rows[0], np.zeros_like(z)],
                 [x / slant, y / slant, z / slant],
             ]
-        return np.stack(values, -1), np.moveaxis(np.array(rows), (0, 1), (-2, -1)) @ self.rotation
+        slopes = self.rotation.T @ np.array(rows).reshape(len(rows), len(offsets), -1)
+        return np.array(values).T, transpose(slopes.reshape(len(rows), *offsets.shape).T)
 
     def update(self, modes: Mixture, measurements: Array) -> Mixture:
         """Update every mode, and the mode probabilities, by each run's measurement (runs, m)."""
         expected, jacobian = self.linearise(modes.means)
         innovation = measurements[:, None] - expected
-        innovation[..., self.bearing] = (innovation[..., self.bearing] + np.pi) % (
-            2 * np.pi
-        ) - np.pi
-        cross = jacobian @ modes.covars[..., self.mapping, :]
-        covar = cross[..., self.mapping] @ transpose(jacobian) + self.noise
-        prior = Gaussian(modes.means, modes.covars)
+        turns = np.round(innovation[..., self.bearing] / (2 * np.pi))
+        innovation[..., self.bearing] -= 2 * np.pi * turns
+        # With the runs last in memory, every product below works on long rows.
+        covars = batch_last(modes.covars)
+        cross = gram(transpose(jacobian), covars[..., self.places, :])
+        covar = gram(transpose(cross[..., self.places]), transpose(jacobian)) + self.noise
+        prior = Gaussian(modes.means, covars)
         (means, covars), log_likelihoods = condition(prior, transpose(cross), covar, innovation)
-        return Mixture(normalised(modes.log_weights + log_likelihoods), means, symmetric(covars))
+        log_weights = modes.log_weights
+        if modes.size > 1:
+            log_weights = normalised(log_weights + log_likelihoods)
+        return Mixture(log_weights, means, covars)

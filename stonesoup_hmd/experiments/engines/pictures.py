@@ -12,7 +12,7 @@ from ...picture import Arrival, Estimates, Picture
 from ...picture.channel import Channel
 from ...picture.motion import Motion
 from ...picture.table import Table
-from ...picture.times import NEVER, micros
+from ...picture.times import micros
 from ...picture.view import GROUP_COLUMNS, TRACK_COLUMNS
 
 
@@ -35,12 +35,17 @@ class RunPictures:
             Channel(sensor, frame, local, self.filling, own_motion=True, native=native)
             for sensor in range(sensors)
         ]
-        self.tracks = Table(**TRACK_COLUMNS, fed=Estimates.blank(1))
+        self.tracks = Table(**TRACK_COLUMNS)
         self.groups = Table(**GROUP_COLUMNS)
         self.tracks.reserve(sensors * runs)
         self.groups.reserve(runs)
         self.tracks.source[:], self.tracks.group[:] = np.divmod(np.arange(sensors * runs), runs)
         self.tracks.joined[:] = self.groups.serial[:] = 1
+        if not native:
+            self.tracks.estimates = self.tracks.reports
+        #: By sensor: the runs of its last report or feedback, and their estimates.
+        self._reported: dict[int, tuple[Array, Estimates]] = {}
+        self._fed: dict[int, tuple[Array, Estimates]] = {}
         self._failures: dict[int, str] = {}
 
     def picture(self, time: datetime, arrival: Arrival | None = None) -> Picture:
@@ -49,19 +54,23 @@ class RunPictures:
 
     def report(self, sensor: int, runs: Array, track: Mixture, time: datetime) -> Picture:
         """Take one sensor's report in each of these runs."""
-        tracks, rows = self.tracks, sensor * self.runs + runs
-        previous, reports = tracks.reports[rows], Estimates.of(track, micros(time))
-        fed = tracks.fed.times[rows] != NEVER
-        basis = tracks.fed[rows] if fed.any() else previous
-        tracks.reports.put(rows, reports)
-        tracks.estimates.put(rows, self.channels[sensor].project(reports, time)[0])
-        tracks.detected[rows] = micros(time)
-        tracks.detections[rows] += 1
-        detected = np.ones(len(rows), bool)
-        return self.picture(time, Arrival(sensor, rows, detected, previous, basis, fed, []))
+        tracks, rows, channel = self.tracks, sensor * self.runs + runs, self.channels[sensor]
+        reports = Estimates.of(track, micros(time))
+        previous = _among(runs, self._reported.get(sensor)) or Estimates.blank(len(runs))
+        fed = _among(runs, self._fed.pop(sensor, None))
+        self._reported[sensor] = runs, reports
+        place = slice(rows[0], rows[-1] + 1) if len(runs) == self.runs else rows
+        tracks.reports.put(place, reports)
+        if channel.native:
+            tracks.estimates.put(place, channel.project(reports, time)[0])
+        tracks.detected[place] = micros(time)
+        tracks.detections[place] += 1
+        detected, were_fed = np.ones(len(rows), bool), np.full(len(rows), fed is not None)
+        arrival = Arrival(sensor, rows, detected, previous, fed or previous, were_fed, [])
+        return self.picture(time, arrival)
 
     def feed_back(self, sensor: int, runs: Array, track: Mixture, time: datetime) -> None:
-        self.tracks.fed.put(sensor * self.runs + runs, Estimates.of(track, micros(time)))
+        self._fed[sensor] = runs, Estimates.of(track, micros(time))
 
     def _failed(self, tracks: Array, error: Exception) -> None:
         self._failures.setdefault(int(tracks[0]) % self.runs, str(error))
@@ -70,3 +79,11 @@ class RunPictures:
         """Why a fusion has just failed, for each place in ``runs`` at which one has."""
         failures, self._failures = self._failures, {}
         return {int(np.searchsorted(runs, run)): why for run, why in failures.items()}
+
+
+def _among(runs: Array, kept: tuple[Array, Estimates] | None) -> Estimates | None:
+    """The rows of the runs that are still going."""
+    if kept is None:
+        return None
+    earlier, estimates = kept
+    return estimates if len(runs) == len(earlier) else estimates[np.searchsorted(earlier, runs)]
