@@ -49,8 +49,9 @@ _POLYNOMIAL = (
     linear.ConstantVelocity,
     linear.ConstantAcceleration,
 )
-#: From this many covariances on, one long product is quicker than a small one for each.
-_MANY = 16
+#: For this many covariances, of up to this size, one product with ``F ⊗ F`` is quicker than two
+#: small products for each.
+_MANY, _SMALL = 32, 9
 
 
 def has_plain_gain(updater: Updater) -> bool:
@@ -95,13 +96,13 @@ def predict_linear(
         matrix = np.asarray(model.matrix(time_interval=interval), float)
         noise = np.asarray(model.covar(time_interval=interval), float)
     turned = matrix.T.copy()
-    if covars.size < _MANY * matrix.size:
-        return Gaussian(means @ turned, symmetric(matrix @ covars @ turned + noise))
     n = len(matrix)
-    half = transpose((covars.reshape(-1, n) @ turned).reshape(covars.shape))
-    whole = (half.reshape(-1, n) @ turned).reshape(covars.shape)
-    whole += noise
-    return Gaussian((means.reshape(-1, n) @ turned).reshape(means.shape), symmetric(whole))
+    if covars.size < _MANY * n * n or n > _SMALL:
+        return Gaussian(means @ turned, symmetric(matrix @ covars @ turned + noise))
+    both_sides = (matrix[:, None, :, None] * matrix[None, :, None]).reshape(n * n, n * n)
+    columns = both_sides @ covars.reshape(-1, n * n).T + noise.reshape(-1, 1)
+    means = (means.reshape(-1, n) @ turned).reshape(means.shape)
+    return Gaussian(means, symmetric(columns.T.reshape(covars.shape)))
 
 
 def _power_laws(model: Any) -> list[tuple[Array, Array]]:

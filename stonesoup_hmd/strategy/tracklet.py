@@ -151,4 +151,6 @@ def _added(central: Estimates, news: Tracklet, origins: Array) -> tuple[Estimate
         log_weights, means, covars, _ = add_tracklet(mixture, news, offsets)
     # Every entry of a covariance has had a part in its mean.
     failed = ~np.isfinite(means).all((1, 2)) | np.isnan(log_weights).any(1)
-    return replace(central, log_weights=log_weights, means=means, covars=covars), failed
+    return replace(central, log_weights=log_weights, means=means, covars=covars), np.asarray(
+        failed
+    )

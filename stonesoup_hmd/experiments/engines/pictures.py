@@ -41,6 +41,7 @@ class RunPictures:
         self.groups.reserve(runs)
         self.tracks.source[:], self.tracks.group[:] = np.divmod(np.arange(sensors * runs), runs)
         self.tracks.joined[:] = self.groups.serial[:] = 1
+        self._members = np.arange(sensors * runs).reshape(sensors, runs).T.copy()
         if not native:
             self.tracks.estimates = self.tracks.reports
         #: By sensor: the runs of its last report or feedback, and their estimates.
@@ -50,7 +51,10 @@ class RunPictures:
 
     def picture(self, time: datetime, arrival: Arrival | None = None) -> Picture:
         parts = self.fuser, self.motion, self.filling, self.channels
-        return Picture(time, *parts, self.tracks, self.groups, self._failed, arrival)
+        picture = Picture(time, *parts, self.tracks, self.groups, self._failed, arrival)
+        # The groups never change, so the picture need not list them afresh.
+        vars(picture).update(members=self._members, inputs=self._members)
+        return picture
 
     def report(self, sensor: int, runs: Array, track: Mixture, time: datetime) -> Picture:
         """Take one sensor's report in each of these runs."""
