@@ -27,6 +27,8 @@ _CHANGE = 0.9975
 _MATURE, _MISSES = 4, 2
 #: A track is stale once the other has had time for this many detections since its last.
 _STALE = 5
+#: A pair with less history than this has not yet been seen with both tracks fresh.
+_UNSAMPLED = 0.25
 #: A pair's history is kept until its χ² is this many times the gate's.
 _KEPT = 2.0
 #: With fewer pairs than this, their scatter is measured about each one's own past.
@@ -48,6 +50,8 @@ _BLANK = {
     "spread": 0.0,
     # Half the log determinant of the difference's covariance at the newest detections.
     "volume": 0.0,
+    # While one track is stale, the squared distance if its target has not manoeuvred since.
+    "unmoved": np.inf,
     # The row of the track that is failing the gate, and how many of its reports have.
     "suspect": -1,
     "misses": 0,
@@ -198,12 +202,16 @@ class _Sample:
             self._stale(self.own, self.other),
             self._stale(self.other, self.own),
         )
-        early = (passes & (own_stale | other_stale) & (pairs["samples"] == 0)).nonzero()[0]
-        if len(early):
+        waiting = passes & (own_stale | other_stale) & (pairs["weight"] < _UNSAMPLED)
+        pairs["unmoved"][:] = np.inf
+        if waiting.any():
+            rows = waiting.nonzero()[0]
+            unmoved = _squared(self.difference[rows], np.linalg.inv(self.sharp[rows]))
+            pairs["unmoved"][rows] = unmoved
             # A gate that has only grown with waiting proves little, when a better look is coming.
-            sharply = _squared(self.difference[early], np.linalg.inv(self.sharp[early]))
-            passes[early] = (sharply <= FAR * self.limit[early]) | self.together[early]
-            passes[early] |= same(self.own[early], self.other[early])
+            known = (pairs["samples"][rows] > 0) | self.together[rows]
+            passes[rows] = (unmoved <= FAR * self.limit[rows]) | known
+            passes[rows] |= same(self.own[rows], self.other[rows])
         excused = self._excused(pairs, passes, other_stale, steps)
         # Otherwise a wrong pair at the gate's edge would keep coming back with a clean record.
         near = (pairs["samples"] > 0) & (self.distance <= _KEPT * self.limit) & ~excused

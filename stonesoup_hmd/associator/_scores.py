@@ -11,11 +11,13 @@ from ._pairs import Pairs, find
 #: the present picture, within these limits.
 _UNSEEN = 0.005, 0.25
 #: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
-#: track has many, but can be confused only with the nearest on either side.
-_KERNEL, _CROWDED = 4.0, 2.0
+#: track has many, but can be confused only with the nearest, so the count is capped.
+_KERNEL, _CROWDED = 4.0, 0.5
 #: The chance that two tracks of one target keep a steady offset, as when sensors see other parts
 #: of it. Between sources whose pairs mostly do, a pair with no rival is given the whole gate.
 _STEADY = 1e-3
+#: The chance that a target has not manoeuvred since its stale track's detection, as when moored.
+_UNMOVED = 0.1
 #: What a pair is worth while one of its tracks is failing the gate: more than nothing, and less
 #: than any real rival.
 _SUSPECT = 1.0
@@ -48,7 +50,8 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     steady = -(single + dof * np.log(weight)) / 2
     passing -= np.log(unrelated + floor)
     steady -= np.log(unrelated / _STEADY + floor / np.clip(learnt - 1, _STEADY, 1))
-    odds = np.logaddexp(passing, steady) - spread + reference
+    unmoved = np.log(_UNMOVED / (unrelated + floor)) - pairs["unmoved"][index] / 2 - volume
+    odds = np.logaddexp(np.logaddexp(passing, steady) - spread, unmoved) + reference
     return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, _SUSPECT))
 
 

@@ -97,10 +97,10 @@ def regrouped(
     )
     _, leaders, cluster = np.unique(labels[rows], return_index=True, return_inverse=True)
     homes = -1 - np.argsort(np.argsort(leaders))
-    # A track that moves to a newcomer has found a better partner, and is still the same target.
-    upgraded = (
-        groups.serial[np.maximum(labels[rows], 0)] * (labels[rows] >= 0) > tracks.joined[rows]
-    )
+    # A track that is joined by a newcomer has found a better partner, and is the same target.
+    youngest = np.zeros(len(leaders), int)
+    np.maximum.at(youngest, cluster, groups.serial[old])
+    upgraded = youngest[cluster] > tracks.joined[rows]
     say = 1 + 0.5 * upgraded - 0.02 * strayed
     claimed, by = _claims(picture, old[~jumped], cluster[~jumped], say[~jumped])
     homes[by] = claimed

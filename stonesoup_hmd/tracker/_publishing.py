@@ -71,7 +71,9 @@ def pairing_probabilities(picture: Picture, groups: Array) -> Array:
     sizes = (members >= 0).sum(1)
     certainty = np.where(members >= 0, picture.tracks.certainty[members], 1.0)
     # Two tracks have one link between them. Each of three or more could be the wrong one.
-    return np.select([sizes > 2, sizes == 2], [certainty.prod(1), certainty.min(1)], 1 + 0 * certainty[:, 0])
+    return np.select(
+        [sizes > 2, sizes == 2], [certainty.prod(1), certainty.min(1)], 1 + 0 * certainty[:, 0]
+    )
 
 
 class Publisher(Memory):
