@@ -8,15 +8,18 @@ from collections.abc import Hashable
 import numpy as np
 from scipy.special import chdtri
 
-from ..functions.linalg import Array
+from ..functions.linalg import Array, diagonal
 from ..functions.registration import sparse_average, without
 from ..picture.table import Memory
 
 #: The evidence is kept over each of these numbers of independent samples of every track. The
 #: longest gives the estimate, and the others show when that has stopped being true.
-_MEMORIES = np.array([1.0, 6.0, 100.0])
+MEMORIES = np.array([1.0, 6.0, 100.0])
 #: The chance that a steady bias is taken to have jumped, at one look.
 _FALSE_JUMP = 1e-4
+#: A forgotten bias may have had any size: this many prior deviations. With just one, each
+#: forgetting would count that prior against the other sources once more.
+_ANYTHING = 100.0
 #: The prior log odds of each kind of fault: in place, in time, and a drift of either.
 _LOG_ODDS = np.log([1 / 9, 1 / 9, 1 / 50])
 
@@ -25,10 +28,12 @@ class Evidence(Memory):
     def __init__(self) -> None:
         self.names: list[Hashable] = []
         #: For each memory, the information matrix and vector.
-        self.matrices = np.zeros((len(_MEMORIES), 0, 0))
-        self.vectors = np.zeros((len(_MEMORIES), 0))
+        self.matrices = np.zeros((len(MEMORIES), 0, 0))
+        self.vectors = np.zeros((len(MEMORIES), 0))
         #: The posterior, and each source's chance of each kind of fault.
         self.mean, self.covar, self.chances = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 3))
+        #: The standard deviations to state.
+        self.stds = np.zeros(0)
         self.faults: list[tuple[Hashable, int]] = []
 
     def arrange(self, names: list[Hashable], size: int) -> None:
@@ -43,7 +48,7 @@ class Evidence(Memory):
         self.matrices = np.pad(self.matrices, [(0, 0), more, more])[:, index][:, :, index]
         self.vectors = np.pad(self.vectors, [(0, 0), more])[:, index]
         self.mean, self.covar = np.pad(self.mean, more)[index], np.pad(self.covar, more)
-        self.covar = self.covar[index][:, index]
+        self.covar, self.stds = self.covar[index][:, index], np.pad(self.stds, more)[index]
         self.chances = np.pad(self.chances, [(0, 1), (0, 0)])[old.astype(int)]
         self.names = names
 
@@ -57,7 +62,7 @@ class Evidence(Memory):
         self.matrices[:, rates] -= seconds * self.matrices[:, values]
         self.matrices[:, :, rates] -= seconds * self.matrices[:, :, values]
         self.vectors[:, rates] -= seconds * self.vectors[:, values]
-        fading = np.exp(-samples / _MEMORIES)
+        fading = np.exp(-samples / MEMORIES)
         self.matrices *= fading[:, None, None]
         self.vectors *= fading[:, None]
 
@@ -70,26 +75,35 @@ class Evidence(Memory):
         """Drop what is known of one source, except for what is in the memory ``keep``."""
         index = np.append(self.places()[source], self.places(rates=True)[source])
         recent = (0, 0) if keep is None else (self.matrices[keep], self.vectors[keep])
-        for memory in range(0 if keep is None else keep + 1, len(_MEMORIES)):
+        for memory in range(0 if keep is None else keep + 1, len(MEMORIES)):
             older = self.matrices[memory] - recent[0], self.vectors[memory] - recent[1]
-            matrix, vector = without(*older, index, prior[index])
+            matrix, vector = without(*older, index, _ANYTHING * prior[index])
             self.matrices[memory], self.vectors[memory] = matrix + recent[0], vector + recent[1]
 
-    def solve(self, prior: Array, reference: int | None) -> None:
-        """Renew the posterior, given every parameter's prior deviation."""
-        self._average(prior, reference)
+    def recent_fit(self, prior: Array) -> Array:
+        """Each source's parameters (N, p) of late, with no preference for sound sources."""
+        values = self.places().ravel()
+        deviations = prior[values]
+        matrix = self.matrices[0][values][:, values] * deviations * deviations[:, None]
+        fit = np.linalg.solve(matrix + np.eye(len(values)), self.vectors[0, values] * deviations)
+        return (fit * deviations).reshape(len(self.names), -1)
+
+    def solve(self, prior: Array, reference: int | None, excess: float) -> None:
+        """Renew the posterior from the prior deviations, and the evidence over ``excess``."""
+        self._average(prior, reference, excess)
         values = self.places()
         deviations = prior[values]
         pulls = (self.vectors[:-1] - self.matrices[:-1] @ self.mean)[:, values] * deviations
-        own = self.matrices[:-1, values[..., None], values[:, None]]
+        own = self.matrices[:-1, values[..., None], values[:, None]] / excess
         own = own * deviations[..., None] * deviations[:, None] + np.eye(values.shape[1])
+        pulls /= excess
         surprise = (pulls * np.linalg.solve(own, pulls[..., None])[..., 0]).sum(-1)
         if surprise.max() > chdtri(values.shape[1], _FALSE_JUMP):
             memory, source = np.unravel_index(surprise.argmax(), surprise.shape)
             self.forget(int(source), prior, int(memory))
-            self._average(prior, reference)
+            self._average(prior, reference, excess)
 
-    def _average(self, prior: Array, reference: int | None) -> None:
+    def _average(self, prior: Array, reference: int | None, excess: float) -> None:
         values, rates = self.places(), self.places(rates=True)
         faults, blocks = [], []
         for source in range(len(self.names)):
@@ -101,15 +115,21 @@ class Evidence(Memory):
                     blocks.append(index[prior[index] > 0])
         named = [(self.names[source], kind) for source, kind in faults]
         kinds = [kind for _, kind in faults]
+        matrix = self.matrices[-1] * prior * prior[:, None] / excess
         found = sparse_average(
-            self.matrices[-1] * prior * prior[:, None],
-            self.vectors[-1] * prior,
+            matrix,
+            self.vectors[-1] * prior / excess,
             blocks,
             _LOG_ODDS[kinds].tolist(),
             kinds,
             frozenset(block for block, fault in enumerate(named) if fault in self.faults),
         )
         self.mean, self.covar = found.mean * prior, found.covar * prior * prior[:, None]
+        # A source that seems sound may still have any bias too small for the data to show.
+        self.stds = np.sqrt(diagonal(self.covar).clip(0))
+        for index in (index for index, kind in zip(blocks, kinds) if kind < 2):
+            alone = diagonal(np.linalg.inv(matrix[index][:, index] + np.eye(len(index))))
+            self.stds[index] = np.maximum(self.stds[index], np.sqrt(alone) * prior[index])
         self.faults = [named[block] for block in sorted(found.best)]
         self.chances = np.zeros((len(self.names), len(_LOG_ODDS)))
         for fault, chance in zip(faults, found.chances):

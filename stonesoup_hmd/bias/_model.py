@@ -3,6 +3,7 @@
 Its parameters are the offsets, the turns (none, one or three), the scale less 1, and the clock.
 """
 
+from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -30,7 +31,7 @@ class Model(Memory):
         self.linear, self.constant = np.zeros((0, 0, 0)), np.zeros((0, 0))
         self.pivot = np.zeros(0)
 
-    def set_up(self, picture: Picture, pivot: Array | None) -> None:
+    def set_up(self, picture: Picture) -> None:
         ndim, self.axes = picture.motion.ndim, picture.motion.positions.nonzero()[0]
         links = picture.motion.slopes * ~picture.motion.positions * (1 - np.eye(ndim))
         levels, count = [self.axes], len(self.axes)
@@ -51,14 +52,14 @@ class Model(Memory):
         for level, rates in zip(levels, levels[1:]):
             self.linear[-1, level, rates] = -1
         self.pivot = np.zeros(ndim)
-        self.pivot[self.axes] = self._middle(picture) if pivot is None else pivot
 
-    def _middle(self, picture: Picture) -> Array:
-        """The origin if it is among the tracks, and otherwise their middle."""
+    def place(self, picture: Picture, pivot: Sequence[float] | None) -> None:
+        """Set the pivot: by default the origin if it is among the tracks, or else their middle."""
         places = picture.tracks.estimates[picture.in_use].mean[:, self.axes]
         middle = np.median(places, 0)
-        reach = np.linalg.norm(places - middle, axis=1).max()
-        return middle * (np.linalg.norm(middle) > 2 * reach)
+        if np.linalg.norm(middle) <= 2 * np.linalg.norm(places - middle, axis=1).max():
+            middle[:] = 0
+        self.pivot[self.axes] = middle if pivot is None else pivot
 
     @property
     def size(self) -> int:

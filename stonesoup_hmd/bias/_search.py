@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import chdtri
 
-from ..functions.alignment import Aligner, Alignment
+from ..functions.alignment import Aligner
 from ..functions.linalg import Array, apply, diagonal, transpose
 from ..functions.registration import precisions
 from ..picture import Picture
@@ -18,6 +18,8 @@ _TRACKS, _CANDIDATES = 40, 24
 FEWEST, _DECISIVE = 3, 5.0
 #: An alignment is complete if it pairs this share of the tracks.
 COMPLETE = 0.85
+#: The chance that right pairs, with no bias left between them, are judged not to fit.
+_MISFIT = 1e-3
 
 
 class Finding(NamedTuple):
@@ -29,6 +31,7 @@ class Finding(NamedTuple):
 
 
 _NOTHING = Finding(np.zeros((0, 2), int))
+_DOUBT = _NOTHING._replace(doubtful=True)
 
 
 def search(
@@ -37,12 +40,12 @@ def search(
     sides: tuple[Array, Array],
     applied: Array,
     prior: Array,
-    sound: bool,
+    suspected: bool,
 ) -> Finding:
     """Try to lay the first side's tracks on the second's.
 
     ``applied`` is the first's present bias less the second's, ``prior`` the deviations of that,
-    and ``sound`` says whether both sources have so far seemed sound.
+    and ``suspected`` says whether there is other reason to think that one of them is biased.
     """
     own, other = (picture.tracks.estimates[rows].by_moments() for rows in sides)
     shared = usable(own).all(0) & usable(other).all(0)
@@ -82,11 +85,12 @@ def search(
     third = (members >= 0) & ~np.isin(members, np.concatenate(sides))
     if decisive and complete and third.any(1).mean() > 0.5:
         return Finding(pairs)
-    if _fits(present, len(prior)) and (sound or not complete):
-        return _NOTHING
-    if decisive and not _side_by_side(places[mine], others[theirs]):
+    if 4 * present.count < 3 * best.count and _side_by_side(places[mine], others[theirs]):
+        return _DOUBT
+    fits = present.count >= FEWEST and present.misfit < chdtri(len(prior), _MISFIT)
+    if decisive and (not fits or complete and suspected):
         return Finding(pairs)
-    return _NOTHING._replace(doubtful=not _fits(present, len(prior)))
+    return _NOTHING if fits else _DOUBT
 
 
 def _sample(places: Array, gaps: Array, reach: float) -> Array:
@@ -95,10 +99,6 @@ def _sample(places: Array, gaps: Array, reach: float) -> Array:
     from_middle = np.linalg.norm(places[rows] - np.median(places[rows], 0), axis=1)
     rows = rows[np.argsort(from_middle, kind="stable")]
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), _TRACKS)).astype(int)]
-
-
-def _fits(alignment: Alignment, size: int) -> bool:
-    return alignment.count >= FEWEST and alignment.misfit < chdtri(size, 1e-3)
 
 
 def _side_by_side(places: Array, others: Array) -> bool:

@@ -20,7 +20,7 @@ from .result import BiasValue
 #: The newest samples that are kept for each source, and the fewest that are judged.
 _WINDOW, _FEWEST = 600, 30
 #: The median of χ² with one degree of freedom, and the relative error of one sample's median.
-_MEDIAN, _MEDIAN_ERROR = 0.4549, 2.33
+MEDIAN, _MEDIAN_ERROR = 0.4549, 2.33
 #: Covariances are far too small if they are surely so by this factor.
 _FAR = 2.0
 #: A filter's step has at least this share of its variance, and renews at least this much of it.
@@ -100,7 +100,7 @@ class Steps(Memory):
             noisy = len(reversals) >= _FEWEST and excess > 0
             filtered = samples[:, 2].mean() > 0.5 and len(reversals) >= _FEWEST and not noisy
             noisy &= excess > np.sqrt(len(reversals)) / 2
-            scale = float(np.median(samples[:, 0 if filtered else 1])) / _MEDIAN
+            scale = float(np.median(samples[:, 0 if filtered else 1])) / MEDIAN
             error = _MEDIAN_ERROR / np.sqrt(len(samples))
             # Once a source is inflated, it takes less to keep it so.
             if self.scale(name).value > 1:

@@ -1,26 +1,26 @@
 """One look at the picture: which tracks are compared, and what that adds to the evidence."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..functions.linalg import Array, apply, diagonal
 from ..functions.registration import bias_information, precisions, shares
 from ..picture import Picture
 from ..picture.table import Memory
 from ..picture.times import NEVER, SECOND
+from ._couples import Couples
 from ._evidence import Evidence
 from ._model import Model, usable, weighed
-from ._search import COMPLETE, FEWEST, search
+from ._scatter import Scatter
+from ._search import FEWEST, Finding, search
+from .result import LIKELY
 
 #: The most groups that one look uses, and the most tracks that it takes a source's measure from.
 _GROUPS, _GLANCE = 300, 50
 #: The default prior deviation of an offset, in deviations of a track's position.
 _OFFSET_SIGMAS = 20
-#: After each search that finds nothing, the wait for the next grows by this, to so many looks.
-_PATIENCE, _LONGEST_WAIT = 1.3, 30
 
 
 class Priors(NamedTuple):
@@ -32,17 +32,17 @@ class Priors(NamedTuple):
     clock: float = 1.5
     #: The seconds in which a drifting bias changes by its prior deviation.
     drift_time: float = 600.0
+    #: The position at which the offset has its prior, and is stated.
+    pivot: Sequence[float] | None = None
 
 
 class Survey(Memory):
     def __init__(self) -> None:
         self.model, self.evidence = Model(), Evidence()
+        self.couples, self.scatter = Couples(), Scatter()
         self.time = NEVER
         #: Each source's prior deviations, for those that have had tracks.
         self.priors: dict[Hashable, Array] = {}
-        #: For two sources with many tracks apart: the looks until the next search, the wait
-        #: after that, and whether their pairs are in doubt.
-        self.searches: dict[tuple, tuple[float, float, bool]] = {}
         #: For each source at the newest look that used it: the median χ² of the displacement
         #: that the biases put between its tracks and their partners.
         self.compared: dict[Hashable, float] = {}
@@ -76,7 +76,7 @@ class Survey(Memory):
         if name not in evidence.names:
             return np.zeros(self.model.size), self.priors[name]
         index = evidence.places()[evidence.names.index(name)]
-        return evidence.mean[index], np.sqrt(diagonal(evidence.covar)[index].clip(0))
+        return evidence.mean[index], evidence.stds[index]
 
 
 class _Look:
@@ -100,8 +100,11 @@ class _Look:
 
     def run(self) -> None:
         self.used: list[tuple[Array, Array, Array]] = []
+        if not self.evidence.names:
+            self.model.place(self.picture, self.priors.pivot)
         self._set_priors()
-        found, doubted = self._search()
+        found = self._search()
+        doubted = [tuple(map(self.names.index, couple)) for couple in self.survey.couples.doubted]
         tracks = self._groups([*doubted, *((source, source) for source in found)])
         parts = [*found.values(), tracks]
         sources = {s for part in parts for s in self.source[part[part >= 0]].tolist()}
@@ -117,19 +120,22 @@ class _Look:
             (self.picture.now - self.survey.time) / SECOND, 0, self.priors.drift_time
         )
         fresh = self.fresh[tracks] * (tracks >= 0)
-        samples = np.sort(fresh)[:, -2].sum() / self.shared.clip(1) if len(tracks) else 0
+        shared = ((self.picture.members >= 0).sum(1) > 1).sum()
+        samples = np.sort(fresh)[:, -2].sum() / shared if len(tracks) else 0
         self.evidence.advance(seconds, samples)
         self.survey.time = self.picture.now
         for source in found:
             self.evidence.forget(self.slots[source], prior)
         for source, pairs in found.items():
-            self._add(pairs, np.ones(pairs.shape), searched=True)
+            self._add(pairs, np.ones(pairs.shape), None)
             self.fresh[self.rows[source]] = 0
+            self.survey.scatter.clear(self.rows[source])
         if len(tracks):
-            self._add(tracks, fresh, searched=False)
+            self._add(tracks, fresh, self.evidence.recent_fit(prior))
             self.fresh[tracks[tracks >= 0]] = 0
         known = self.reference is not None and self.reference in names
-        self.evidence.solve(prior, names.index(self.reference) if known else None)
+        reference = names.index(self.reference) if known else None
+        self.evidence.solve(prior, reference, self.survey.scatter.excess)
         self._measure()
 
     def _set_priors(self) -> None:
@@ -157,48 +163,27 @@ class _Look:
             del survey.priors[name]
             survey.compared.pop(name, None)
 
-    def _search(self) -> tuple[dict[int, Array], list[tuple[int, int]]]:
-        """New pairs for each source that has been found elsewhere, and the couples in doubt."""
-        survey, members = self.survey, self.picture.members
-        has = np.zeros((len(members), len(self.names) + 1))
-        has[np.arange(len(members))[:, None], np.where(members >= 0, self.source[members], -1)] = 1
-        together = has[:, :-1].T @ has[:, :-1]
-        self.shared = (has[:, :-1].sum(1) > 1).sum()
-        counts = together.diagonal()
-        fewer = np.minimum(counts, counts[:, None])
-        apart = fewer - together >= np.maximum(FEWEST, (1 - COMPLETE) * fewer)
-        # Of two sources, the one that agrees less with the rest is the one to move.
-        standing = together.sum(1) / counts.clip(1)
-        standing += 1e-6 * np.array([name == self.reference for name in self.names])
-        ranks = np.argsort(np.argsort(standing, kind="stable"))
-        couples = np.argwhere(apart & (ranks[:, None] < ranks)).tolist()
-        couples.sort(key=lambda couple: (ranks[couple[0]], -ranks[couple[1]]))
-        found: dict[int, Array] = {}
-        searches, doubted, budget = {}, [], len(self.rows)
-        for own, other in couples:
-            names = self.names[own], self.names[other]
-            key = tuple(sorted(names, key=str))
-            due, wait, doubtful = survey.searches.get(key, (0.0, 0.5, False))
-            if due < 1 and budget and own not in found and other not in found:
-                budget -= 1
-                pairs, doubtful = search(
-                    self.picture,
-                    self.model,
-                    (self.rows[own], self.rows[other]),
-                    self.applied[own] - self.applied[other],
-                    np.minimum(*(survey.priors[name] for name in names)),
-                    sound=max(map(survey.chance, names)) < 0.4,
-                )
-                if len(pairs):
-                    found[own] = pairs
-                due, wait = wait + 1, min(wait * _PATIENCE, _LONGEST_WAIT)
-            searches[key] = due - 1, wait, doubtful
-            if doubtful:
-                doubted.append((own, other))
-        survey.searches = searches
-        return found, doubted
+    def _search(self) -> dict[int, Array]:
+        """New pairs for each source whose tracks are found to belong elsewhere."""
+        survey, names = self.survey, self.names
 
-    def _groups(self, barred: list[tuple[int, int]]) -> Array:
+        def attempt(own: int, other: int) -> Finding:
+            couple = names[own], names[other]
+            named = self.reference is not None and self.reference in couple
+            return search(
+                self.picture,
+                self.model,
+                (self.rows[own], self.rows[other]),
+                self.applied[own] - self.applied[other],
+                np.minimum(*(survey.priors[name] for name in couple)),
+                suspected=named or max(map(survey.chance, couple)) > LIKELY,
+            )
+
+        likely = np.array([survey.chance(name) > LIKELY for name in names])
+        uncorrected = likely & ~self.applied.any(1)
+        return survey.couples.searched(self.picture, attempt, uncorrected, self.reference)
+
+    def _groups(self, barred: list[tuple[int, ...]]) -> Array:
         """The tracks to compare, by group. No source is used beside one that it is barred from."""
         tracks = self.picture.inputs
         tracks = np.where((tracks >= 0) & (self.fresh[tracks] > 0), tracks, -1)
@@ -211,22 +196,26 @@ class _Look:
             tracks = tracks[np.argsort(-news, kind="stable")[:_GROUPS]]
         return tracks
 
-    def _add(self, tracks: Array, fresh: Array, searched: bool) -> None:
+    def _add(self, tracks: Array, fresh: Array, fit: Array | None) -> None:
+        """Add the evidence of the centre's groups, or with no ``fit`` of pairs from a search."""
         model, present, sources = self.model, tracks >= 0, self.source[tracks]
         means, weights = weighed(self.picture, tracks)
-        middles = apply(shares(weights), means).sum(1)
-        total = weights.sum(1)
+        gains, total = shares(weights), weights.sum(1)
+        middles = apply(gains, means).sum(1)
         covars = precisions(total, 0 * middles, diagonal(total) > 0)
-        misses = means - middles[:, None]
-        if searched:
+        reported = means - middles[:, None] + apply(model.slopes(means), self.applied[sources])
+        if fit is None:
             middles, covars = means[:, 1], self.picture.tracks.estimates[tracks[:, 1]].covar
-        else:
-            # Errors that no covariance admits to must not pass for a bias.
-            ranks = (diagonal(weights) > 0).sum((1, 2)) - (diagonal(total) > 0).sum(1)
-            squares = (misses * apply(weights, misses)).sum((1, 2))
-            fresh = fresh / max(np.median(squares / chdtri(ranks.clip(1), 0.5)), 1)
         slopes = model.slopes(model.steadied(middles, covars))
-        reported = misses + apply(model.slopes(means), self.applied[sources]) * present[..., None]
+        if fit is not None:
+            misses = reported - apply(slopes[:, None], fit[self.slots[sources]])
+            misses -= apply(gains, misses).sum(1, keepdims=True)
+            own = diagonal(self.picture.tracks.estimates[tracks[present]].covar)
+            variances = own - diagonal(covars)[present.nonzero()[0]]
+            compared = (diagonal(weights)[present] > 0) & (variances > 1e-6 * own)
+            misses = misses[present] / np.sqrt(np.where(compared, variances, np.nan))
+            samples = np.minimum(fresh, np.sort(fresh)[:, -2:-1])[present]
+            self.survey.scatter.add(tracks[present], misses[:, model.axes], samples)
         self.used.append((np.where(present, sources, -1), weights, slopes))
         weights = weights * fresh[..., None, None]
         count = len(self.evidence.names)

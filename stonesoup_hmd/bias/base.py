@@ -41,3 +41,8 @@ class BiasMonitor(CentreComponent):
         :meta private:
         """
         return estimates
+
+
+def listed(names: Sequence[Hashable]) -> str:
+    """Two or more sources' names, for a message."""
+    return f"{', '.join(map(repr, names[:-1]))} and {names[-1]!r}"

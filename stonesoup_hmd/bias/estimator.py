@@ -20,7 +20,7 @@ from ..picture.times import check_duration
 from ._model import weighed
 from ._steps import Steps
 from ._survey import Priors, Survey
-from .base import BiasMonitor, Revision
+from .base import BiasMonitor, Revision, listed
 from .result import Bias, BiasValue
 
 #: The picture is looked at again once its tracks have renewed this share of their errors.
@@ -134,13 +134,13 @@ class BiasEstimator(BiasMonitor):
         """:meta private:"""
         if len(picture.arrival.tracks):
             if not self._survey.model.size:
-                pivot = None if self.pivot is None else np.array(self.pivot, float)
-                self._survey.model.set_up(picture, pivot)
+                self._survey.model.set_up(picture)
             self._news += self._steps.follow(picture, self._survey.model)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         """:meta private:"""
         self._steps.tracks.clear(tracks)
+        self._survey.scatter.clear(tracks)
         self._groups.clear(groups)
 
     def revise(self, picture: Picture) -> Revision | None:
@@ -149,7 +149,7 @@ class BiasEstimator(BiasMonitor):
             return None
         survey, steps = self._survey, self._steps
         sizes = np.radians(self.rotation_std), self.scale_std, self.clock_std
-        priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds())
+        priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds(), self.pivot)
         steps.tracks.reserve(len(picture.tracks))
         survey.look(picture, steps.tracks.fresh, self._applied, priors, self.reference)
         steps.keep(set(survey.priors))
@@ -210,17 +210,16 @@ class BiasEstimator(BiasMonitor):
             )
         if suspects := survey.suspects():
             found[suspects[0], "blame"] = (
-                f"sources {' and '.join(map(repr, suspects))} disagree, and their tracks cannot "
+                f"sources {listed(suspects)} disagree, and their tracks cannot "
                 "show which is biased, so the fused tracks lie between them with wider "
                 "covariances; name a sound source as BiasEstimator(reference=...)"
             )
-        for (first, second), (_, _, doubtful) in survey.searches.items():
-            if doubtful:
-                found[first, f"pattern {second}"] = (
-                    f"sources {first!r} and {second!r} see a regular pattern of targets in "
-                    "different places; they may see different parts of it, so no bias between "
-                    "them is corrected"
-                )
+        for first, second in survey.couples.doubted:
+            found[first, f"pattern {second}"] = (
+                f"sources {first!r} and {second!r} see a regular pattern of targets in "
+                "different places; they may see different parts of it, so no bias between "
+                "them is corrected"
+            )
         self._lasted = {key: self._lasted.get(key, 0) + 1 for key in found}
         return [(*key, text) for key, text in found.items() if self._lasted[key] == _LASTING]
 

@@ -7,6 +7,8 @@ import numpy as np
 
 #: A value is worth naming if it is this many deviations from zero.
 _CLEAR = 3
+#: A source is likely to be biased above this probability, which each of two suspects passes.
+LIKELY = 0.4
 
 
 class BiasValue(NamedTuple):
@@ -59,7 +61,9 @@ class Bias(NamedTuple):
         if parts:
             return ", ".join(parts)
         return (
-            "biased, in a way that is not yet clear" if self.probability > 0.4 else "no bias found"
+            "biased, in a way that is not yet clear"
+            if self.probability > LIKELY
+            else "no bias found"
         )
 
 

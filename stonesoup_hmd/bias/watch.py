@@ -9,7 +9,7 @@ from ..picture import Picture
 from ..picture.times import NEVER
 from ._steps import Steps
 from ._survey import Priors, Survey
-from .base import BiasMonitor, Revision
+from .base import BiasMonitor, Revision, listed
 from .result import Bias
 
 #: Looks come after each track has had this many reports, and then further apart, to a limit.
@@ -43,18 +43,20 @@ class BiasWatch(BiasMonitor):
         self._due -= count / len(picture.in_use)
         if self._due < _BURST:
             if not self._survey.model.size:
-                self._survey.model.set_up(picture, None)
+                self._survey.model.set_up(picture)
             self._steps.follow(picture, self._survey.model, _FOLLOWED)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self._steps.tracks.clear(tracks)
+        self._survey.scatter.clear(tracks)
 
     def revise(self, picture: Picture) -> Revision | None:
         if self._due > 1e-9 or not len(picture.in_use):
             return None
         survey, steps = self._survey, self._steps
         self._due = self._wait = min(self._wait * _PATIENCE, _LONGEST_WAIT)
-        survey.searches, survey.compared = {}, {}
+        survey.couples.hurry()
+        survey.compared = {}
         survey.look(picture, np.ones(len(picture.tracks)), {}, Priors())
         steps.keep(set(survey.priors))
         steps.judge()
@@ -70,7 +72,7 @@ class BiasWatch(BiasMonitor):
         suspects = survey.suspects()
         if set(suspects) & set(harmful):
             found[suspects[0], "bias"] = (
-                f"the tracks of sources {' and '.join(map(repr, suspects))} lie at a steady "
+                f"the tracks of sources {listed(suspects)} lie at a steady "
                 "offset from each other, so targets may be doubled or misplaced; one has a bias "
                 f"in its position, bearing or clock; {_CURE.format('reference=<the sound one>')}"
             )
