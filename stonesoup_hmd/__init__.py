@@ -31,7 +31,7 @@ from .imm import (
 )
 from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
 from .picture import Arrival, CentreComponent, Estimates, Picture
-from .plotter import plot_fusion
+from .plotter import plot_biases, plot_fusion
 from .reader import TrackFileContents, TrackFileReader
 from .strategy import FreshStrategy, FusionStrategy, RecursiveStrategy, TrackletStrategy
 from .tracker import FusionCentre, FusionSource, MetadataFuser, TrackManager
@@ -107,5 +107,6 @@ __all__ = [
     "WeightedFuser",
     "feed_back",
     "functions",
+    "plot_biases",
     "plot_fusion",
 ]

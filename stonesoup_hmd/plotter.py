@@ -1,11 +1,13 @@
-"""A picture of some estimates and what they fuse to."""
+"""Pictures of some estimates and what they fuse to, and of sources' biases."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .bias import BiasEstimator
+from .bias.result import PARTS
 from .functions.checks import check_choice
 from .functions.densities import Mixture
 from .functions.errors import FusionError
@@ -16,6 +18,7 @@ from .types.convert import aligned, check_density, read_state, without_weightles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: An ellipse is drawn this many standard deviations out.
 _SIGMAS = 2
@@ -152,3 +155,71 @@ def _contours(ax: "Axes", mixture: Mixture, label: str, color: str, linestyle: s
     ax.plot([], [], label=label, color=color, linestyle=linestyle)
     ax.use_sticky_edges = False
     ax.autoscale_view(tight=False)
+
+
+def plot_biases(
+    centre: Any, sources: Iterable[Hashable] | None = None, figure: "Figure | None" = None
+) -> "Figure":
+    """Draw each source's estimated biases over time, in bands of two standard deviations.
+
+    Parameters
+    ----------
+    centre : :class:`FusionCentre` or :class:`BiasEstimator`
+        A centre that has run with a bias estimator, or that estimator.
+    sources : iterable, optional
+        The names of the sources to draw. By default, all.
+    figure : :class:`matplotlib.figure.Figure`, optional
+        An empty figure to draw in. By default, a new one.
+
+    Returns
+    -------
+    :class:`matplotlib.figure.Figure`
+        It has a panel for each part of a :class:`Bias`, on each axis.
+    """
+    estimator = getattr(centre, "bias_estimator", centre)
+    if not isinstance(estimator, BiasEstimator):
+        raise FusionError("there are no biases to draw; give the centre a BiasEstimator")
+    history = estimator.history
+    names = list(
+        history if sources is None else [sources] if isinstance(sources, str) else sources
+    )
+    if not history or not names:
+        raise FusionError("there are no biases to draw yet; run the centre first")
+    for name in names:
+        if name not in history:
+            raise FusionError(f"source {name!r} has no estimate; the sources are {list(history)}")
+    first = min((history[name][0] for name in names), key=lambda bias: bias.time)
+    panels = [(part, i) for part in PARTS for i in range(np.size(getattr(first, part).value))]
+    rows = (len(panels) + 2) // 3
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(10, 0.6 + 2.4 * rows), layout="constrained")
+    for place, (part, axis) in enumerate(panels):
+        ax, (sound, unit) = figure.add_subplot(rows, 3, place + 1), PARTS[part]
+        ax.axhline(sound, color="0.6", linewidth=0.8)
+        lines = [
+            _band(ax, history[name], part, axis, first.time, f"C{colour}")
+            for colour, name in enumerate(names)
+        ]
+        title = part.replace("_", " ").capitalize()
+        title += f" on axis {axis + 1}" * np.ndim(getattr(first, part).value)
+        ax.set_ylabel(f"{title}, {unit.strip()}" if unit else title)
+        ax.ticklabel_format(useOffset=False)
+    figure.supxlabel(f"Seconds from {first.time:%Y-%m-%d %H:%M:%S}", fontsize="medium")
+    labels = [str(name).replace("$", r"\$") for name in names]
+    figure.legend(lines, labels, loc="outside upper center", ncols=min(len(names), 6))
+    return figure
+
+
+def _band(ax: "Axes", biases: Sequence[Any], part: str, axis: int, start: Any, colour: str) -> Any:
+    seconds = [(bias.time - start).total_seconds() for bias in biases]
+    both = np.reshape([getattr(bias, part) for bias in biases], (len(biases), 2, -1))
+    value, reach = both[:, 0, axis], _SIGMAS * both[:, 1, axis]
+    # The first bands are as wide as the prior, and would flatten all the rest.
+    shown = np.minimum(reach, 2 * np.median(reach))
+    limits = ax.dataLim.frozen()
+    ax.fill_between(seconds, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
+    ax.dataLim.set(limits)
+    ax.update_datalim(np.column_stack([seconds * 2, np.append(value - shown, value + shown)]))
+    return ax.plot(seconds, value, color=colour)[0]

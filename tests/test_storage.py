@@ -66,6 +66,7 @@ def one_of_each():
         hmd.PlatformFrame(Track([gaussian([0] * 4, 1, at(k)) for k in (0, 1)])),
         hmd.FusionSource(frame=frames["A"], max_age=timedelta(seconds=3), extra_covar=np.eye(6)),
         hmd.LikelihoodAssociator(identity_keys=["mmsi"]),
+        hmd.BiasEstimator("A", 50.0, drift_time=timedelta(hours=1), pivot=[1, 2]),
         hmd.TrackFileReader(SAMPLE),
         hmd.TrackFileWriter(SAMPLE.with_name("unwritten.csv"), []),
         hmd.FusionCentre(

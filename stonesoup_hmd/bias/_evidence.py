@@ -20,7 +20,8 @@ _FALSE_JUMP = 1e-4
 #: A forgotten bias may have had any size: this many prior deviations. With just one, each
 #: forgetting would count that prior against the other sources once more.
 _ANYTHING = 100.0
-#: The prior log odds of each kind of fault: in place, in time, and a drift of either.
+#: The kinds of fault: in place, in time, and a drift of either; and their prior log odds.
+PLACE, CLOCK, DRIFT = range(3)
 _LOG_ODDS = np.log([1 / 9, 1 / 9, 1 / 50])
 
 
@@ -30,8 +31,8 @@ class Evidence(Memory):
         #: For each memory, the information matrix and vector.
         self.matrices = np.zeros((len(MEMORIES), 0, 0))
         self.vectors = np.zeros((len(MEMORIES), 0))
-        #: The posterior, and each source's chance of each kind of fault.
-        self.mean, self.covar, self.chances = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 3))
+        #: The posterior, and each source's chance of each kind of fault, and last of any.
+        self.mean, self.covar, self.chances = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 4))
         #: The standard deviations to state.
         self.stds = np.zeros(0)
         self.faults: list[tuple[Hashable, int]] = []
@@ -127,10 +128,12 @@ class Evidence(Memory):
         self.mean, self.covar = found.mean * prior, found.covar * prior * prior[:, None]
         # A source that seems sound may still have any bias too small for the data to show.
         self.stds = np.sqrt(diagonal(self.covar).clip(0))
-        for index in (index for index, kind in zip(blocks, kinds) if kind < 2):
+        for index in (index for index, kind in zip(blocks, kinds) if kind != DRIFT):
             alone = diagonal(np.linalg.inv(matrix[index][:, index] + np.eye(len(index))))
             self.stds[index] = np.maximum(self.stds[index], np.sqrt(alone) * prior[index])
-        self.faults = [named[block] for block in sorted(found.best)]
-        self.chances = np.zeros((len(self.names), len(_LOG_ODDS)))
-        for fault, chance in zip(faults, found.chances):
-            self.chances[fault] = chance
+        self.faults = [named[block] for block in found.sets[0].nonzero()[0]]
+        has = np.zeros((len(self.names), len(_LOG_ODDS) + 1, len(found.weights)), bool)
+        for fault, sets in zip(faults, found.sets.T):
+            has[fault] = sets
+        has[:, -1] = has.any(1)
+        self.chances = has @ found.weights

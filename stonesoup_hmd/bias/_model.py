@@ -75,7 +75,7 @@ class Model(Memory):
 
     def steadied(self, states: Array, covars: Array) -> Array:
         """States (K, n) in which each target that may be still is still."""
-        variances = diagonal(covars)[:, self.rates] + 1e-300
+        variances = diagonal(covars)[:, self.rates] + 1e-150
         moving = (np.square(states[:, self.rates]) / variances).sum(1) > _MOVING**2
         kept = np.repeat(moving[:, None], states.shape[1], 1)
         kept[:, self.axes] = True
@@ -116,11 +116,10 @@ def usable(estimates: Estimates) -> Array:
     return known
 
 
-def weighed(picture: Picture, tracks: Array) -> tuple[Array, Array]:
-    """The means and precisions of a matrix of tracks. Both are zero where it has -1."""
-    present, ndim = tracks >= 0, picture.motion.ndim
-    estimates = picture.tracks.estimates[tracks[present]]
-    means, weights = np.zeros((*tracks.shape, ndim)), np.zeros((*tracks.shape, ndim, ndim))
+def weighed(estimates: Estimates, present: Array) -> tuple[Array, Array]:
+    """Means and precisions, laid out where a mask is True, and zero elsewhere."""
+    ndim = estimates.known.shape[1]
+    means, weights = np.zeros((*present.shape, ndim)), np.zeros((*present.shape, ndim, ndim))
     means[present], covars = estimates.gaussian
     weights[present] = precisions(covars, means[present], usable(estimates))
     return means, weights

@@ -7,7 +7,8 @@ and must not add up to a bias.
 
 import numpy as np
 
-from ..functions.linalg import Array
+from ..functions.linalg import Array, apply, diagonal
+from ..functions.registration import joint_covars
 from ..picture.table import Memory
 from ._evidence import MEMORIES
 from ._steps import MEDIAN
@@ -24,7 +25,19 @@ class Scatter(Memory):
         rows = rows[rows < len(self.sums)]
         self.counts[rows] = self.sums[rows] = 0
 
-    def add(self, rows: Array, misses: Array, samples: Array) -> None:
+    def add(self, tracks: Array, states: Array, weights: Array, fresh: Array, axes: Array) -> None:
+        """Take note of groups of tracks (G, M), with their corrected states and precisions."""
+        present, joint = tracks >= 0, joint_covars(weights)
+        misses = states - apply(joint, apply(weights, states).sum(1))[:, None]
+        own = diagonal(joint_covars(weights[present][:, None]))
+        variances = own - diagonal(joint)[present.nonzero()[0]]
+        compared = (diagonal(weights)[present] > 0) & (variances > 1e-6 * own)
+        misses = misses[present] / np.sqrt(np.where(compared, variances, np.nan))
+        # A difference is only as new as the second newest track in its group.
+        samples = np.minimum(fresh, np.sort(fresh)[:, -2:-1])[present]
+        self._absorb(tracks[present], misses[:, axes], samples)
+
+    def _absorb(self, rows: Array, misses: Array, samples: Array) -> None:
         """``misses`` (K, axes) are in standard deviations, or NaN. Each is worth ``samples``."""
         more = rows.max() + 1 - len(self.sums), misses.shape[1] - self.sums.shape[1]
         if max(more) > 0:

@@ -48,7 +48,7 @@ def search(
     and ``suspected`` says whether there is other reason to think that one of them is biased.
     """
     own, other = (picture.tracks.estimates[rows].by_moments() for rows in sides)
-    shared = usable(own).all(0) & usable(other).all(0)
+    shared = np.asarray(usable(own).all(0) & usable(other).all(0))
     axes = model.axes[shared[model.axes]]
     if not len(axes):
         return _NOTHING
@@ -74,20 +74,20 @@ def search(
     mine, theirs = rows[paired], candidates[paired, best.choice[paired]]
     pairs = np.column_stack([sides[0][mine], sides[1][theirs]])
     lead = best.score - max(each.score for each in [present, *rivals])
-    decisive = best.count >= FEWEST and min(lead, best.support) > _DECISIVE
-    if not any(2 * each.count >= max(best.count, 4) for each in rivals):
+    decisive = best.size >= FEWEST and min(lead, best.support) > _DECISIVE
+    if not any(2 * each.size >= max(best.size, 4) for each in rivals):
         return Finding(pairs) if decisive else _NOTHING
 
     # The pattern repeats, so sources that see different parts of it look just like biased ones.
     # A third source that sees the same targets as the second is taken to settle that.
-    complete = best.count >= COMPLETE * min(len(rows), len(others))
+    complete = best.size >= COMPLETE * min(len(rows), len(others))
     members = picture.members[picture.tracks.group[pairs[:, 1]]]
     third = (members >= 0) & ~np.isin(members, np.concatenate(sides))
     if decisive and complete and third.any(1).mean() > 0.5:
         return Finding(pairs)
-    if 4 * present.count < 3 * best.count and _side_by_side(places[mine], others[theirs]):
+    if 4 * present.size < 3 * best.size and _side_by_side(places[mine], others[theirs]):
         return _DOUBT
-    fits = present.count >= FEWEST and present.misfit < chdtri(len(prior), _MISFIT)
+    fits = present.size >= FEWEST and present.misfit < chdtri(len(prior), _MISFIT)
     if decisive and (not fits or complete and suspected):
         return Finding(pairs)
     return _NOTHING if fits else _DOUBT
@@ -106,6 +106,7 @@ def _side_by_side(places: Array, others: Array) -> bool:
     shift = (places - others).mean(0)
     length = np.linalg.norm(shift) + 1e-300
     middles = (places + others) / 2
-    width = np.ptp(middles @ shift / length)
+    # Evenly spaced points repeat after this distance.
+    period = np.sqrt(12) * np.std(middles @ shift / length)
     spacing = np.median(cKDTree(middles).query(middles, [2])[0])
-    return bool(width - spacing / 2 < length < 2 * (width + spacing))
+    return bool(0.7 * period < length < 2 * (period + spacing))

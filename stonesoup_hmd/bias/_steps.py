@@ -10,10 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..functions.densities import Gaussian
 from ..functions.linalg import Array, diagonal
 from ..picture import Picture
 from ..picture.table import Memory, Table
 from ..picture.times import NEVER
+from ._echoes import Echoes
 from ._model import Model, usable
 from .result import BiasValue
 
@@ -25,6 +27,8 @@ MEDIAN, _MEDIAN_ERROR = 0.4549, 2.33
 _FAR = 2.0
 #: A filter's step has at least this share of its variance, and renews at least this much of it.
 _LEAST = 0.05
+#: One report counts as no more news than this, so that raw reports do not each cost a look.
+_MOST_NEWS = 0.2
 #: A filter's position and velocity are at least this correlated.
 _FILTERED = 0.2
 #: The share of steps that reverse the last: 1/2 for a filter, and 2/3 for raw reports.
@@ -36,18 +40,24 @@ class Steps(Memory):
         # ``fresh`` is the share of a track's error that has not yet been used as a sample, and
         # ``signs`` has a bit for each axis on which its last step was positive.
         self.tracks = Table(fresh=1.0, signs=-1, stepped=NEVER)
+        self.echoes = Echoes()
         #: By source: rows of a step's χ² as a filter's and as a raw report's, whether the
         #: covariance is like a filter's, and whether it reversed the step before.
         self.samples: dict[Hashable, Array] = {}
+        #: The sources whose steps reverse as those of raw reports do.
+        self.raw: set[Hashable] = set()
         self.scales: dict[Hashable, tuple[float, float]] = {}
 
+    @np.errstate(all="ignore")
     def follow(self, picture: Picture, model: Model, most: int | None = None) -> float:
-        """Learn from the newest report, and give the number of independent samples in it."""
+        """Learn from the newest report, and say roughly how many new samples it holds."""
         arrival, memory = picture.arrival, self.tracks
         memory.reserve(len(picture.tracks))
+        self.echoes.tracks.reserve(len(picture.tracks))
+        self.echoes.tracks.fed[arrival.tracks] |= arrival.fed
         first = arrival.basis.times == NEVER
         index = (arrival.detected & ~first).nonzero()[0]
-        index = index[np.argsort(arrival.tracks[index])[:most]]
+        index = index[np.argsort(arrival.tracks[index])[: None if arrival.fed.any() else most]]
         if not len(index):
             return float(first.sum())
         rows, basis = arrival.tracks[index], arrival.basis[index]
@@ -73,6 +83,7 @@ class Steps(Memory):
         reverses = (memory.signs[rows, None] & bits > 0) != (step > 0)
         follows = (memory.stepped[rows] > NEVER)[:, None] & (step != 0)
         memory.signs[rows], memory.stepped[rows] = (step > 0) @ bits, picture.now
+        valid &= np.isfinite(np.square(step) / variance)
         columns = [
             np.square(step) / np.maximum(vague - variance, _LEAST * variance),
             np.square(step) / (vague + variance),
@@ -84,9 +95,21 @@ class Steps(Memory):
 
         # An update keeps this share of the error, as in a first-order autoregression.
         kept = (np.minimum(variance / vague, 1) * valid).sum(1) / valid.sum(1).clip(1)
+        kept *= channel.name not in self.raw
         renewal = np.maximum((1 - kept) / (1 + kept), _LEAST) * valid.any(1)
         memory.fresh[rows] = np.minimum(memory.fresh[rows] + renewal, 1)
-        return float(first.sum() + renewal.sum())
+        if (fed := self.echoes.tracks.fed[rows]).any():
+            scale, axes = self.scale(channel.name).value, model.axes
+            after, prior = (
+                Gaussian(m[fed][:, axes], scale * c[fed][:, axes][..., axes])
+                for m, c in [(mean, covar), (last, predicted)]
+            )
+            memory.fresh[rows[fed]] = self.echoes.follow(rows[fed], after, prior, valid[fed])
+        return float(first.sum() + np.minimum(renewal, _MOST_NEWS).sum())
+
+    def clear(self, rows: Array) -> None:
+        self.tracks.clear(rows)
+        self.echoes.tracks.clear(rows)
 
     def judge(self) -> None:
         """Renew each source's covariance scale."""
@@ -100,6 +123,7 @@ class Steps(Memory):
             noisy = len(reversals) >= _FEWEST and excess > 0
             filtered = samples[:, 2].mean() > 0.5 and len(reversals) >= _FEWEST and not noisy
             noisy &= excess > np.sqrt(len(reversals)) / 2
+            self.raw = self.raw | {name} if noisy else self.raw - {name}
             scale = float(np.median(samples[:, 0 if filtered else 1])) / MEDIAN
             error = _MEDIAN_ERROR / np.sqrt(len(samples))
             # Once a source is inflated, it takes less to keep it so.
@@ -116,3 +140,4 @@ class Steps(Memory):
         for name in self.samples.keys() - names:
             del self.samples[name]
             self.scales.pop(name, None)
+            self.raw.discard(name)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functions.linalg import Array, apply, diagonal
-from ..functions.registration import bias_information, precisions, shares
+from ..functions.registration import bias_information, joint_covars, shares
 from ..picture import Picture
+from ..picture.batches import NUMERICAL
 from ..picture.table import Memory
 from ..picture.times import NEVER, SECOND
 from ._couples import Couples
@@ -15,6 +16,7 @@ from ._evidence import Evidence
 from ._model import Model, usable, weighed
 from ._scatter import Scatter
 from ._search import FEWEST, Finding, search
+from ._steps import Steps
 from .result import LIKELY
 
 #: The most groups that one look uses, and the most tracks that it takes a source's measure from.
@@ -38,11 +40,12 @@ class Priors(NamedTuple):
 
 class Survey(Memory):
     def __init__(self) -> None:
-        self.model, self.evidence = Model(), Evidence()
+        self.model, self.evidence, self.steps = Model(), Evidence(), Steps()
         self.couples, self.scatter = Couples(), Scatter()
         self.time = NEVER
         #: Each source's prior deviations, for those that have had tracks.
         self.priors: dict[Hashable, Array] = {}
+        self.without_velocity: list[Hashable] = []
         #: For each source at the newest look that used it: the median χ² of the displacement
         #: that the biases put between its tracks and their partners.
         self.compared: dict[Hashable, float] = {}
@@ -50,23 +53,37 @@ class Survey(Memory):
     def look(
         self,
         picture: Picture,
-        fresh: Array,
         applied: Mapping[Hashable, Array],
         priors: Priors,
         reference: Hashable = None,
-    ) -> None:
-        """Use up the ``fresh`` share of each track's error. ``applied`` has the biases removed."""
-        _Look(self, picture, fresh, applied, priors, reference).run()
+    ) -> Exception | None:
+        """Learn from what is new in the tracks, from which the biases ``applied`` are removed.
+
+        Extreme numbers must not stop the centre, so any error that they raise is returned.
+        """
+        self.steps.tracks.reserve(len(picture.tracks))
+        self.steps.keep({channel.name for channel in picture.channels if channel})
+        self.steps.judge()
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                _Look(self, picture, applied, priors, reference).run()
+        except NUMERICAL as error:
+            return error
+        return None
+
+    def clear(self, rows: Array) -> None:
+        self.steps.clear(rows)
+        self.scatter.clear(rows)
 
     def chance(self, name: Hashable) -> float:
-        """The probability that a source is biased, as far as its likeliest fault goes."""
+        """The probability that a source is biased, or 0 if it was never compared."""
         names = self.evidence.names
-        return float(self.evidence.chances[names.index(name)].max()) if name in names else 0.0
+        return float(self.evidence.chances[names.index(name), -1]) if name in names else 0.0
 
     def suspects(self) -> list[Hashable]:
         """The sources among which one is surely biased, if it is not clear which."""
         chances = self.evidence.chances
-        shared = (chances > 0.2) & (chances < 0.8)
+        shared = (chances > 0.3) & (chances < 0.8)
         shared &= (chances * shared).sum(0) > 0.95
         return [name for name, own in zip(self.evidence.names, shared) if own.any()]
 
@@ -84,12 +101,12 @@ class _Look:
         self,
         survey: Survey,
         picture: Picture,
-        fresh: Array,
         applied: Mapping[Hashable, Array],
         priors: Priors,
         reference: Hashable,
     ) -> None:
-        self.survey, self.picture, self.fresh, self.priors = survey, picture, fresh, priors
+        self.survey, self.picture, self.priors = survey, picture, priors
+        self.fresh = survey.steps.tracks.fresh
         self.model, self.evidence, self.reference = survey.model, survey.evidence, reference
         self.names = [channel and channel.name for channel in picture.channels]
         zero = np.zeros(self.model.size)
@@ -140,11 +157,13 @@ class _Look:
 
     def _set_priors(self) -> None:
         model, priors, survey = self.model, self.priors, self.survey
-        sigmas, knowns = [], {}
+        sigmas, knowns, survey.without_velocity = [], {}, []
         for source, rows in self.rows.items():
             newest = rows[np.argsort(-self.picture.tracks.detected[rows])[:_GLANCE]]
             estimates = self.picture.tracks.estimates[newest]
-            knowns[source] = known = usable(estimates).all(0)[model.axes]
+            knowns[source] = known = np.asarray(usable(estimates)[:, model.axes].all(0))
+            if not estimates.known[:, model.rates].any():
+                survey.without_velocity.append(self.names[source])
             if known.any():
                 variances = np.sort(diagonal(estimates.covar)[:, model.axes[known]].max(1))
                 sigmas.append(np.sqrt(variances[len(variances) // 4]))
@@ -168,6 +187,8 @@ class _Look:
         survey, names = self.survey, self.names
 
         def attempt(own: int, other: int) -> Finding:
+            if names[other] in survey.without_velocity:
+                own, other = other, own
             couple = names[own], names[other]
             named = self.reference is not None and self.reference in couple
             return search(
@@ -199,24 +220,22 @@ class _Look:
     def _add(self, tracks: Array, fresh: Array, fit: Array | None) -> None:
         """Add the evidence of the centre's groups, or with no ``fit`` of pairs from a search."""
         model, present, sources = self.model, tracks >= 0, self.source[tracks]
-        means, weights = weighed(self.picture, tracks)
-        gains, total = shares(weights), weights.sum(1)
-        middles = apply(gains, means).sum(1)
-        covars = precisions(total, 0 * middles, diagonal(total) > 0)
-        reported = means - middles[:, None] + apply(model.slopes(means), self.applied[sources])
+        estimates = self.picture.tracks.estimates[tracks[present]].by_moments()
+        means, weights = weighed(estimates, present)
+        middles = apply(shares(weights), means).sum(1)
+        # Tracks that a search has paired are still apart, and the second is the one that stays.
+        target = (middles, joint_covars(weights))
         if fit is None:
-            middles, covars = means[:, 1], self.picture.tracks.estimates[tracks[:, 1]].covar
-        slopes = model.slopes(model.steadied(middles, covars))
+            target = means[:, 1], estimates.covar[1::2]
+        slopes = model.slopes(model.steadied(*target))
+        self.used.append((np.where(present, sources, -1), weights, slopes))
+        samples = self.survey.steps.echoes.replaced(tracks[present], estimates, model.axes)
+        if samples is not estimates:
+            means, weights = weighed(samples, present)
+        reported = means - middles[:, None] + apply(model.slopes(means), self.applied[sources])
         if fit is not None:
             misses = reported - apply(slopes[:, None], fit[self.slots[sources]])
-            misses -= apply(gains, misses).sum(1, keepdims=True)
-            own = diagonal(self.picture.tracks.estimates[tracks[present]].covar)
-            variances = own - diagonal(covars)[present.nonzero()[0]]
-            compared = (diagonal(weights)[present] > 0) & (variances > 1e-6 * own)
-            misses = misses[present] / np.sqrt(np.where(compared, variances, np.nan))
-            samples = np.minimum(fresh, np.sort(fresh)[:, -2:-1])[present]
-            self.survey.scatter.add(tracks[present], misses[:, model.axes], samples)
-        self.used.append((np.where(present, sources, -1), weights, slopes))
+            self.survey.scatter.add(tracks, misses, weights, fresh, model.axes)
         weights = weights * fresh[..., None, None]
         count = len(self.evidence.names)
         self.evidence.add(*bias_information(reported, weights, slopes, self.slots[sources], count))

@@ -17,8 +17,8 @@ from ..picture import Estimates, Picture
 from ..picture.correction import Correction
 from ..picture.table import Table
 from ..picture.times import check_duration
+from ._evidence import CLOCK
 from ._model import weighed
-from ._steps import Steps
 from ._survey import Priors, Survey
 from .base import BiasMonitor, Revision, listed
 from .result import Bias, BiasValue
@@ -97,7 +97,7 @@ class BiasEstimator(BiasMonitor):
             raise FusionError(f"pivot is {self.pivot!r}, but a position has {axes} coordinates")
 
     def reset(self) -> None:
-        self._survey, self._steps = Survey(), Steps()
+        self._survey = Survey()
         self._news, self._looks = 0.0, 0
         #: By source: the parameters that are being corrected, and the fields of its correction.
         self._applied: dict[Hashable, Array] = {}
@@ -135,32 +135,28 @@ class BiasEstimator(BiasMonitor):
         if len(picture.arrival.tracks):
             if not self._survey.model.size:
                 self._survey.model.set_up(picture)
-            self._news += self._steps.follow(picture, self._survey.model)
+            self._news += self._survey.steps.follow(picture, self._survey.model)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         """:meta private:"""
-        self._steps.tracks.clear(tracks)
-        self._survey.scatter.clear(tracks)
+        self._survey.clear(tracks)
         self._groups.clear(groups)
 
     def revise(self, picture: Picture) -> Revision | None:
         """:meta private:"""
         if not 0 < _NEWS * len(picture.in_use) <= self._news:
             return None
-        survey, steps = self._survey, self._steps
+        survey = self._survey
         sizes = np.radians(self.rotation_std), self.scale_std, self.clock_std
         priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds(), self.pivot)
-        steps.tracks.reserve(len(picture.tracks))
-        survey.look(picture, steps.tracks.fresh, self._applied, priors, self.reference)
-        steps.keep(set(survey.priors))
-        steps.judge()
+        error = survey.look(picture, self._applied, priors, self.reference)
         self._news, self._looks = 0.0, self._looks + 1
         self._record(picture)
         if survey.evidence.names:
             values = survey.evidence.places()
             root = square_root(survey.evidence.covar[values.ravel()][:, values.ravel()])
             self._root = np.pad(root.reshape(*values.shape, -1), [(0, 1), (0, 0), (0, 0)])
-        return Revision(self._correct(picture), self._warnings())
+        return Revision(self._correct(picture), self._warnings(picture, error))
 
     def _record(self, picture: Picture) -> None:
         survey, history = self._survey, {}
@@ -172,7 +168,13 @@ class BiasEstimator(BiasMonitor):
                 del records[-1:]
             elif len(records) >= _HISTORY:
                 stride, records = 2 * stride, records[::2]
-            record = picture.time, survey.chance(name), mean, std, tuple(self._steps.scale(name))
+            record = (
+                picture.time,
+                survey.chance(name),
+                mean,
+                std,
+                tuple(self._survey.steps.scale(name)),
+            )
             records.append(record)
             history[name] = stride, records
         self._history = history
@@ -185,13 +187,13 @@ class BiasEstimator(BiasMonitor):
             if name not in survey.priors:
                 continue
             bias = survey.estimate(name)[0] * (survey.chance(name) > _NEGLIGIBLE)
-            scale, before = self._steps.scale(name).value, self.correction(name)
+            scale, before = self._survey.steps.scale(name).value, self.correction(name)
             if bias.any() or scale > 1:
                 applied[name] = bias
                 corrections[name] = tuple(model.correction(picture, bias, scale))
             rows = picture.in_use[picture.tracks.source[picture.in_use] == number][:20]
             if len(rows) and (before or name in applied):
-                means, weights = weighed(picture, rows)
+                means, weights = weighed(picture.tracks.estimates[rows], rows >= 0)
                 moves = model.slopes(means) @ (bias - self._applied.get(name, 0))
                 far = np.median((moves * apply(weights, moves)).sum(-1)) > 1
                 if far or scale > 2 * (before.covar_scale if before else 1):
@@ -199,14 +201,21 @@ class BiasEstimator(BiasMonitor):
         self._applied, self._corrections = applied, corrections
         return moved
 
-    def _warnings(self) -> list[tuple[Hashable, str, str]]:
+    def _warnings(
+        self, picture: Picture, error: Exception | None
+    ) -> list[tuple[Hashable, str, str]]:
         survey, found = self._survey, {}
-        heard = survey.evidence.names or survey.priors
+        heard = survey.evidence.names or [channel.name for channel in picture.channels if channel]
         if self.reference is not None and self.reference not in heard:
             found[self.reference, "unused"] = (
                 f"the bias estimator's reference, {self.reference!r}, has shared no target "
                 f"with another source, so it has no effect; the sources with tracks are "
                 f"{list(survey.priors)[:20]}"
+            )
+        if error is not None:
+            found[None, "bias failure"] = (
+                f"the biases cannot be estimated ({error}), so they stay as they were; look for a "
+                "track with an extreme mean or covariance"
             )
         if suspects := survey.suspects():
             found[suspects[0], "blame"] = (
@@ -214,6 +223,13 @@ class BiasEstimator(BiasMonitor):
                 "show which is biased, so the fused tracks lie between them with wider "
                 "covariances; name a sound source as BiasEstimator(reference=...)"
             )
+        for name in survey.without_velocity:
+            if (name, CLOCK) in survey.evidence.faults:
+                found[name, "clock"] = (
+                    f"the clock of source {name!r} is fast by {self.biases[name].clock} s, but it "
+                    "gives no velocities, so only those of its tracks that are already paired can "
+                    "be corrected; take that much from its time stamps"
+                )
         for first, second in survey.couples.doubted:
             found[first, f"pattern {second}"] = (
                 f"sources {first!r} and {second!r} see a regular pattern of targets in "
@@ -233,10 +249,11 @@ class BiasEstimator(BiasMonitor):
         slots = [names.index(c.name) if c and c.name in names else -1 for c in picture.channels]
         roots = self._root[np.array(slots)[picture.tracks.source[tracks]]]
         slopes = self._survey.model.slopes(estimates.mean)[:, None]
-        spread = (shares(weighed(picture, tracks)[1]) @ slopes @ roots).sum(1)
+        weights = weighed(picture.tracks.estimates[tracks[tracks >= 0]], tracks >= 0)[1]
+        spread = (shares(weights) @ slopes @ roots).sum(1)
         doubts = spread @ transpose(spread)
         # A coasting track has no sources to ask, but its error is still theirs.
-        for row, (group, coasting) in enumerate(zip(groups.tolist(), (tracks < 0).all(1))):
+        for row, (group, coasting) in enumerate(zip(groups.tolist(), tracks[:, 0] < 0)):
             if not coasting:
                 memory.doubt[group] = doubts[row]
             elif memory.doubt[group] is not None:

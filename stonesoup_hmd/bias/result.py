@@ -29,7 +29,8 @@ class Bias(NamedTuple):
     .. math:: \\text{pivot} + \\text{offset} + \\text{scale} \\cdot R \\,
               (p(t - \\text{clock}) - \\text{pivot}),
 
-    where :math:`R` turns by ``rotation`` and ``tilt``. ``str(bias)`` names the parts that are
+    where :math:`R` turns by ``rotation`` and ``tilt``. Each of those parts is a
+    :class:`BiasValue`. ``str(bias)`` names the parts that are
     clearly not zero.
     """
 
@@ -58,13 +59,9 @@ class Bias(NamedTuple):
             for name, (sound, unit) in PARTS.items()
             if np.any(np.abs(getattr(self, name).value - sound) > _CLEAR * getattr(self, name).std)
         ]
-        if parts:
-            return ", ".join(parts)
-        return (
-            "biased, in a way that is not yet clear"
-            if self.probability > LIKELY
-            else "no bias found"
-        )
+        if parts or self.probability <= LIKELY:
+            return ", ".join(parts) or "no bias found"
+        return f"no one part is clear: offset {self.offset} m, clock {self.clock} s"
 
 
 #: Each estimated part of a :class:`Bias`, with a sound source's value and the unit.

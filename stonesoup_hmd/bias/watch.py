@@ -2,12 +2,9 @@
 
 from collections.abc import Hashable
 
-import numpy as np
-
 from ..functions.linalg import Array
 from ..picture import Picture
 from ..picture.times import NEVER
-from ._steps import Steps
 from ._survey import Priors, Survey
 from .base import BiasMonitor, Revision, listed
 from .result import Bias
@@ -21,6 +18,8 @@ _BURST, _FOLLOWED = 3, 40
 _HARMFUL = 1.0
 #: Covariances are plainly too small if they are so by this factor.
 _PLAINLY = 4.0
+#: A look's memory grows as the square of the number of sources, so with more there is none.
+_MOST_SOURCES = 64
 _CURE = "give the centre bias_estimator=BiasEstimator({}) to correct it"
 
 
@@ -31,35 +30,34 @@ class BiasWatch(BiasMonitor):
     """
 
     def reset(self) -> None:
-        self._survey, self._steps = Survey(), Steps()
+        self._survey = Survey()
         self._due = self._wait = _FIRST_WAIT
         #: What the last look would have warned of. It takes two in a row.
         self._suspected: list[tuple[Hashable, str]] = []
 
     def observe(self, picture: Picture) -> None:
         count = len(picture.arrival.tracks)
-        if not count or sum(map(bool, picture.channels)) < 2:
+        if not count or not 1 < sum(map(bool, picture.channels)) <= _MOST_SOURCES:
             return
         self._due -= count / len(picture.in_use)
         if self._due < _BURST:
             if not self._survey.model.size:
                 self._survey.model.set_up(picture)
-            self._steps.follow(picture, self._survey.model, _FOLLOWED)
+            self._survey.steps.follow(picture, self._survey.model, _FOLLOWED)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
-        self._steps.tracks.clear(tracks)
-        self._survey.scatter.clear(tracks)
+        self._survey.clear(tracks)
 
     def revise(self, picture: Picture) -> Revision | None:
         if self._due > 1e-9 or not len(picture.in_use):
             return None
-        survey, steps = self._survey, self._steps
+        survey, steps = self._survey, self._survey.steps
         self._due = self._wait = min(self._wait * _PATIENCE, _LONGEST_WAIT)
         survey.couples.hurry()
         survey.compared = {}
-        survey.look(picture, np.ones(len(picture.tracks)), {}, Priors())
-        steps.keep(set(survey.priors))
-        steps.judge()
+        # Looks are far enough apart for every track's error to be new.
+        steps.tracks.fresh[:] = 1
+        survey.look(picture, {}, Priors())
         steps.tracks.stepped[:] = NEVER
         found = self._offsets(picture) | self._understated()
         lasting = [(*key, text) for key, text in found.items() if key in self._suspected]
@@ -79,7 +77,7 @@ class BiasWatch(BiasMonitor):
         for name in harmful:
             if survey.chance(name) > 0.9:
                 parts = survey.model.described(*survey.estimate(name))
-                bias = Bias(picture.time, 1.0, *parts, self._steps.scale(None), None)  # type: ignore[call-arg]
+                bias = Bias(picture.time, 1.0, *parts, self._survey.steps.scale(None), None)  # type: ignore[call-arg]
                 found[name, "bias"] = (
                     f"the tracks of source {name!r} lie at a steady offset from the others' "
                     f"({bias}), so targets may be doubled or misplaced; {_CURE.format('')}"
@@ -92,6 +90,6 @@ class BiasWatch(BiasMonitor):
                 f"the covariances of source {name!r} are about {scale:.0f} times too small for "
                 f"the steps that its tracks take, so it gets too much weight; {_CURE.format('')}"
             )
-            for name, (scale, _) in self._steps.scales.items()
+            for name, (scale, _) in self._survey.steps.scales.items()
             if scale > _PLAINLY
         }

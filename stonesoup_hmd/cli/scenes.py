@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..associator import GateAssociator, LikelihoodAssociator
+from ..bias import BiasEstimator
 from ..experiments.engines.study import check_execution
 from ..experiments.results import check_folder
 from ..experiments.scenes import FAMILIES, SCENES, Harbour
@@ -15,6 +17,7 @@ from ..functions.errors import FusionError
 _TABLES, _FIGURE, _HARBOUR_TABLE = "scenes.rst", "scenes.png", "harbour.rst"
 #: The flags that only the harbour takes.
 _HARBOUR_FLAGS = "start", "duration", "rotation", "geodetic"
+_ASSOCIATORS = {"likelihood": LikelihoodAssociator, "gate": GateAssociator}
 
 
 def add_commands(commands: Any) -> None:
@@ -29,6 +32,12 @@ def add_commands(commands: Any) -> None:
     add("--seed", type=int, default=0, metavar="S", help="the first seed (default: 0)")
     add("--jobs", type=int, default=-1, metavar="J", help="workers (default: one a core)")
     add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
+    add("--associator", choices=_ASSOCIATORS, default="likelihood", help="default: likelihood")
+    add(
+        "--estimate-bias",
+        action=argparse.BooleanOptionalAction,
+        help="whether the centre has a BiasEstimator (default: only in the family 'faults')",
+    )
     add = parser.add_argument_group("the harbour, run once in place of the scenes").add_argument
     add(
         "--harbour",
@@ -42,9 +51,14 @@ def add_commands(commands: Any) -> None:
     add("--geodetic", action="store_true", default=None, help="give AIS in longitude and latitude")
 
 
-def _centre_settings(arguments: argparse.Namespace, reference: str | None) -> dict[str, Any]:
+def _centre_settings(
+    arguments: argparse.Namespace, reference: str | None, faulty: bool = False
+) -> dict[str, Any]:
     """What the flags ask of the centre, in a scene whose trusted source is ``reference``."""
-    return {}
+    settings: dict[str, Any] = {"associator": _ASSOCIATORS[arguments.associator]()}
+    if faulty if arguments.estimate_bias is None else arguments.estimate_bias:
+        settings["bias_estimator"] = BiasEstimator(reference)
+    return settings
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -73,7 +87,10 @@ def _run_scenes(arguments: argparse.Namespace) -> None:
     check_folder(arguments.out)
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
     outcomes, warned = score_scenes(
-        scenes, seeds, lambda scene: _centre_settings(arguments, scene.reference), arguments.jobs
+        scenes,
+        seeds,
+        lambda scene: _centre_settings(arguments, scene.reference, scene.is_faulty),
+        arguments.jobs,
     )
     _show(list(scene_tables(scenes, outcomes, len(seeds)).values()), arguments.out / _TABLES)
     scene_figure(scenes, outcomes).savefig(arguments.out / _FIGURE, dpi=90)
@@ -86,9 +103,12 @@ def _run_scenes(arguments: argparse.Namespace) -> None:
 def _run_harbour(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     harbour = Harbour(arguments.harbour, seed=arguments.seed, **given)
     check_folder(arguments.out)
-    scores = harbour.score(harbour.centre(**_centre_settings(arguments, "ais")))
+    centre = harbour.centre(**_centre_settings(arguments, "ais"))
+    scores = harbour.score(centre)
     title = ", ".join(["The harbour", *(f"{name} {value}" for name, value in given.items())])
     _show([harbour_table(title, scores)], arguments.out / _HARBOUR_TABLE)
+    for name, bias in centre.biases.items():
+        print(f"{name}: {bias}")
     print(f"Wrote {_HARBOUR_TABLE} to {arguments.out}")
 
 

@@ -31,13 +31,13 @@ class Alignment(NamedTuple):
     misfit: float
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int((self.choice >= 0).sum())
 
     def is_like(self, other: "Alignment") -> bool:
         """Whether most of the pairs of the smaller are in both."""
         common = ((self.choice == other.choice) & (self.choice >= 0)).sum()
-        return bool(2 * common > min(self.count, other.count))
+        return bool(2 * common > min(self.size, other.size))
 
 
 class Aligner:

@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
+from .densities import Gaussian
 from .linalg import Array, apply, diagonal, symmetric, transpose
 
+#: An update that keeps more than this share of the variance has too little news to recover.
+_MOST_KEPT = 0.999
 #: Every set of faults within this log weight of the best has its neighbours tried too.
 _NEAR_BEST = 1.5
 #: The most sets whose neighbours are tried, beyond one for each block.
@@ -37,6 +40,49 @@ def precisions(covars: Array, means: Array, known: Array) -> Array:
     return np.linalg.inv(covars * both + extra[..., None] * np.eye(means.shape[-1])) * both
 
 
+def equivalent_measurements(
+    updated: Gaussian, predicted: Gaussian, known: Array
+) -> tuple[Array, Array, Array]:
+    r"""The direct measurements with which a Kalman filter would have made some updates.
+
+    .. math:: R = (P^{-1} - M^{-1})^{-1}, \qquad z - x = R M^{-1} (x - m).
+
+    Parameters
+    ----------
+    updated, predicted : Gaussian
+        :math:`(x, P)` and :math:`(m, M)`, with means of shape (K, n).
+    known : bool array of shape (K, n)
+        The coordinates to use.
+
+    Returns
+    -------
+    tuple of arrays of shapes (K, n), (K, n, n) and (K,)
+        :math:`z - x` and :math:`R`, and False where no measurement explains the update.
+    """
+    after, before = (precisions(each.covar, each.mean, known) for each in (updated, predicted))
+    unknown = ~known[..., None] * np.eye(known.shape[-1])
+    valid = np.linalg.eigvalsh(_MOST_KEPT * after - before + unknown)[:, 0] > 0
+    covars = precisions(after - before, 0 * updated.mean, known & valid[:, None])
+    return apply(covars @ before, updated.mean - predicted.mean), covars, valid
+
+
+def joint_covars(weights: Array) -> Array:
+    r"""The covariance :math:`(\sum_j W_j)^{-1}` of each group's mean.
+
+    Parameters
+    ----------
+    weights : array of shape (G, M, n, n)
+        The members' precisions, zero where a group has no member.
+
+    Returns
+    -------
+    array of shape (G, n, n)
+        A coordinate that no member knows has a variance of 1.
+    """
+    total = weights.sum(1)
+    return np.linalg.inv(total + (diagonal(total) == 0)[..., None] * np.eye(total.shape[-1]))
+
+
 def shares(weights: Array) -> Array:
     r"""Each member's matrix weight :math:`(\sum_j W_j)^{-1} W_i` in its group's mean.
 
@@ -49,9 +95,7 @@ def shares(weights: Array) -> Array:
     -------
     array of shape (G, M, n, n)
     """
-    total = weights.sum(1)
-    unknown = diagonal(total) == 0
-    return np.linalg.inv(total + unknown[..., None] * np.eye(total.shape[-1]))[:, None] @ weights
+    return joint_covars(weights)[:, None] @ weights
 
 
 def bias_information(
@@ -129,10 +173,10 @@ class Average(NamedTuple):
 
     mean: Array
     covar: Array
-    #: Each block's probability of not being zero.
-    chances: Array
-    #: The likeliest set of such blocks.
-    best: frozenset[int]
+    #: Shape (S, blocks): which blocks are not zero in each set, with the likeliest set first.
+    sets: Array
+    #: Shape (S,): each set's probability.
+    weights: Array
 
 
 def sparse_average(
@@ -191,14 +235,14 @@ def sparse_average(
     weights = np.exp([fits[chosen][0] - top for chosen in ranked])
     weights /= weights.sum()
     ranked, weights = ranked[: (weights > 1e-12).sum()], weights[weights > 1e-12]
-    means, chances = np.zeros((len(ranked), len(vector))), np.zeros(len(blocks))
+    means, sets = np.zeros((len(ranked), len(vector))), np.zeros((len(ranked), len(blocks)), bool)
     covar = np.zeros(matrix.shape)
     for row, (chosen, weight) in enumerate(zip(ranked, weights)):
         _, index, means[row, fits[chosen][1]] = fits[chosen]
         covar[index[:, None], index] += weight * np.linalg.inv(matrix[index][:, index])
-        chances[list(chosen)] += weight
+        sets[row, list(chosen)] = True
     mean = weights @ means
-    return Average(mean, covar + (means - mean).T * weights @ (means - mean), chances, ranked[0])
+    return Average(mean, covar + (means - mean).T * weights @ (means - mean), sets, weights)
 
 
 def _neighbours(chosen: frozenset[int], kinds: Sequence[int]) -> Iterator[frozenset[int]]:

@@ -67,6 +67,11 @@ class Scene:
                 raise FusionError(f"the clock of sensor {name!r} is off by over {MARGIN:g} s")
 
     @property
+    def is_faulty(self) -> bool:
+        """Whether some source is biased, mistimed or overconfident."""
+        return any(sensor.fault != Fault() for sensor in self.sensors.values())
+
+    @property
     def scored_from(self) -> float:
         """The time in seconds of the first sensor's tenth scan, when scoring starts."""
         first = next(iter(self.sensors.values()))
