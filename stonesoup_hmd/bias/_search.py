@@ -44,7 +44,7 @@ def search(
 ) -> Finding:
     """Try to lay the first side's tracks on the second's.
 
-    ``applied`` is the first's present bias less the second's, ``prior`` the deviations of that,
+    ``applied`` has the bias now removed from each, ``prior`` the deviations of their difference,
     and ``suspected`` says whether there is other reason to think that one of them is biased.
     """
     own, other = (picture.tracks.estimates[rows].by_moments() for rows in sides)
@@ -60,14 +60,19 @@ def search(
 
     slopes = model.slopes(model.steadied(*other.gaussian))[candidates][..., shared, :]
     covars = (own.covar[rows, None] + other.covar[candidates])[..., shared, :][..., shared]
-    means = other.mean[candidates][..., shared]
-    differences = own.mean[rows][:, None, shared] - means + slopes @ applied
+    # The search is for the whole bias, so it takes the tracks as they were reported.
+    first, second = (
+        (side.mean + model.slopes(side.mean) @ bias)[:, shared]
+        for side, bias in zip((own, other), applied)
+    )
+    means = second[candidates]
+    differences = first[rows, None] - means
     roots = transpose(np.linalg.cholesky(precisions(covars, means, shared[shared])))
     log_volumes = -np.log(diagonal(roots)).sum(-1)
     aligner = Aligner(apply(roots, differences), roots @ slopes * prior, log_volumes, candidates)
     if aligner.near.any(1).sum() < FEWEST:
         return _NOTHING
-    start = np.divide(applied, prior, out=np.zeros(len(prior)), where=prior > 0)
+    start = np.divide(applied[0] - applied[1], prior, out=np.zeros(len(prior)), where=prior > 0)
     present, (best, *rest) = aligner.at(start), aligner.search(start)
     rivals = [each for each in rest if not each.is_like(best)]
     paired = (best.choice >= 0).nonzero()[0]
@@ -75,7 +80,8 @@ def search(
     pairs = np.column_stack([sides[0][mine], sides[1][theirs]])
     lead = best.score - max(each.score for each in [present, *rivals])
     decisive = best.size >= FEWEST and min(lead, best.support) > _DECISIVE
-    if not any(2 * each.size >= max(best.size, 4) for each in rivals):
+    repeats = any(2 * each.size >= max(best.size, 4) for each in rivals)
+    if not repeats or best.size < FEWEST or best.support < 0:
         return Finding(pairs) if decisive else _NOTHING
 
     # The pattern repeats, so sources that see different parts of it look just like biased ones.

@@ -195,7 +195,7 @@ class _Look:
                 self.picture,
                 self.model,
                 (self.rows[own], self.rows[other]),
-                self.applied[own] - self.applied[other],
+                self.applied[[own, other]],
                 np.minimum(*(survey.priors[name] for name in couple)),
                 suspected=named or max(map(survey.chance, couple)) > LIKELY,
             )
