@@ -20,7 +20,7 @@ from ._neighbours import neighbours
 from ._scale import Scales
 
 #: A pair's history fades over this many independent samples.
-_MEMORY = 4.0
+_MEMORY = 6.0
 #: A difference that is less likely than this, given the pair's mean, starts the history again.
 _CHANGE = 0.9975
 #: After this many samples a pair is trusted to ride out an outlier, at most so many in a row.

@@ -9,7 +9,7 @@ from ._pairs import Pairs, find
 
 #: The odds that two neighbouring tracks of different sources each lack a partner are learnt from
 #: the present picture, within these limits.
-_UNSEEN = 0.005, 0.25
+_UNSEEN = 0.05, 1.0
 #: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
 #: track has many, but can be confused only with the nearest, so the count is capped.
 _KERNEL, _CROWDED = 4.0, 0.5
