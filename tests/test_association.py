@@ -219,3 +219,13 @@ def test_a_track_that_sits_out_leaves_the_estimate_to_the_others():
         fusion.receive("B", at(k), [local("b", 20 * (k == 10), k)])
     assert fusion.tracks == {fused} and pairings([fused]) == [["a", "b"]]
     assert_alike(fused, steady)
+
+
+@pytest.mark.parametrize("variances", [[4, 0, 4, 0], [0, 1, 0, 1], [0] * 4])
+def test_coordinates_that_are_known_exactly(variances):
+    fusion = centre(predictor=KalmanPredictor(cv(0)))
+    for k in range(3):
+        for name in "AB":
+            states = {x: gaussian([x + k, 1, 0, 0], variances, at(k)) for x in (0, 50)}
+            _, tracks = fusion.receive(name, at(k), [Track([s], id=x) for x, s in states.items()])
+        assert pairings(tracks) == [[0, 0], [50, 50]]

@@ -23,6 +23,7 @@ from stonesoup.types.track import Track
 from support import at, mixture, parts_of
 from tracking import centre
 
+import stonesoup_hmd
 from stonesoup_hmd import (
     FusionAssociator,
     FusionError,
@@ -339,7 +340,9 @@ def test_a_pickle_names_no_private_module_or_class(seed, readers):
     steps = pickletools.genops(pickle.dumps(fusion, 3))
     names = {name for code, name, _ in steps if code.name == "GLOBAL" and "stonesoup_hmd" in name}
     assert len(names) > 3
-    assert not {name for name in names if "._" in name or " _" in name}
+    public = {*stonesoup_hmd.__all__, *stonesoup_hmd.functions.__all__}
+    assert {name.split()[1] for name in names} <= public
+    assert not {name for name in names if "._" in name}
 
 
 @pytest.mark.parametrize("make", [centre, TrackManager])

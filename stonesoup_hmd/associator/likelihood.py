@@ -15,6 +15,7 @@ from ._continuity import Continuity
 from ._gating import Gate
 from ._labels import agreement, conflict, label_codes
 from ._pairs import Pairs, find, keys_of
+from ._sampling import add_samples
 from ._scores import certainties, log_odds
 from .base import FusionAssociator
 from .grouping import Grouping, regrouped
@@ -92,7 +93,7 @@ class LikelihoodAssociator(FusionAssociator):
         gate, tracks = Gate(self.gate_probability, self.correlation), picture.tracks
         self._read_labels(picture)
         steps = self._continuity.follow(picture, self.gate_probability)
-        self._pairs.update(picture, gate, self._continuity, steps, self._same_identity)
+        add_samples(self._pairs, picture, gate, self._continuity, steps, self._same_identity)
         rows, groups, odds = self._links(picture)
         loyal = (groups == tracks.group[rows]) & (odds > -_LOYALTY)
         chosen = best_pairs(rows, groups, odds + _LOYALTY * loyal)
@@ -113,6 +114,8 @@ class LikelihoodAssociator(FusionAssociator):
         grouping = regrouped(
             picture, labels, gate, steps.strayed | tracks.idle, jumped, may_inherit
         )
+        # With no partner to judge it, a track that strays may have changed its target.
+        restart = np.append(grouping.restart, tracks.group[own[alone & steps.strayed[own]]])
         certainty = tracks.certainty.copy()
         certainty[own] = 1
         if len(chosen):
@@ -121,7 +124,7 @@ class LikelihoodAssociator(FusionAssociator):
             mates = self._mates(picture, groups[chosen])
             only = (mates >= 0).sum(1) == 1
             certainty[rows[chosen]], certainty[mates[only].max(1)] = sure, sure[only]
-        return grouping._replace(idle=self._idle(labels), certainty=certainty)
+        return grouping._replace(restart=restart, idle=self._idle(labels), certainty=certainty)
 
     def _read_labels(self, picture: Picture) -> None:
         rows, keys = picture.arrival.tracks, [*self.identity_keys, *self.class_keys]

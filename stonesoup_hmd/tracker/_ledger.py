@@ -54,7 +54,7 @@ class Ledger(Memory):
         self, named: Mapping[Hashable, str], heard: Collection[Hashable], final: bool
     ) -> None:
         """Point out each setting for a name that has not reported, beside the names that have."""
-        for name in [name for name in named if name not in heard]:
+        for name in [name for name in named if name not in heard and name not in self.causes]:
             for other in heard:
                 reports = sum(self.counts.get(other, {}).values())
                 likeness = 0.0 if other in named else _likeness(name, other)

@@ -75,6 +75,13 @@ class Settings:
         self.outdated = False
         _IN_USE.update(self.components.values())
 
+    def stored(self) -> dict[str, Any]:
+        """The components. One of a private class is given by its plain state."""
+        return {
+            role: own.__getstate__() if type(own) is BiasWatch else own
+            for role, own in self.components.items()
+        }
+
     def pulled(self) -> dict[Hashable, Iterable]:
         """The sources that have tracks to pull, by name."""
         found = {name: self._source(name).tracks for name in self._given["sources"] or ()}
@@ -182,6 +189,8 @@ def _component(centre: Any, role: str, kept: Any) -> Any:
         cls = STRATEGIES[given] if role == "strategy" else defaults.get(role, base)
         values = {name: value for name, value in short.items() if name in cls.properties}
         component = kept if type(kept) is cls else cls(**values)
+        if isinstance(kept, dict):
+            component.__setstate__(kept)
     else:
         values, title = {}, f"the {role}, a {type(given).__name__}"
         for name, value in short.items():

@@ -92,7 +92,8 @@ class Reader(NamedTuple):
                     f"source {source!r} gave a report with the time {time}, which is left out",
                 )
             return None
-        at, unread = micros(time), []
+        at = micros(time)
+        unread: list[Hashable] = []
         snapshots: dict[Hashable, tuple] = {}
         for track in tracks:
             if (
@@ -101,6 +102,7 @@ class Reader(NamedTuple):
                 or type(track_id := track.id).__hash__ is None
             ):
                 kind = type(track).__name__
+                unread.append(None)
                 ledger.leave_out(
                     source, "stray", f"source {source!r} sent a {kind}, not a Track with an id"
                 )
@@ -147,7 +149,10 @@ class Reader(NamedTuple):
             while last >= 0 and (moment := _moment(states[last], time, at)) > at:
                 last -= 1
             if last < 0:
-                raise FusionError(f"has no state at or before the report's time, {time}")
+                raise FusionError(
+                    f"has no state at or before the report's time, {time}; check its stamps, and "
+                    "that no feeder reads a live tracker ahead"
+                )
             state = states[last]
             if _role(state.__class__) is None:
                 detected, existence, told = moment, 1.0, None

@@ -301,7 +301,7 @@ class FusionCentre(FillsNewProperties, Tracker):
 
     def __getstate__(self) -> dict[str, Any]:
         state = storable(stored(self))
-        state["_components"] = state.pop("_settings").components
+        state["_components"] = state.pop("_settings").stored()
         return versioned(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
