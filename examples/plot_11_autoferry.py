@@ -1,18 +1,31 @@
 """
-Fusing recorded lidar and radar tracks
-======================================
+11 - Fusing recorded lidar and radar tracks
+===========================================
 
-One stock Stone Soup tracker follows a ferry's lidar and another its radar, and a
-:class:`~stonesoup_hmd.FusionCentre` fuses their tracks. The lidar is precise but short-sighted;
-the radar sees far but scans slowly.
+Simulated sensors obey the models that we give their trackers, and real ones do not. In this
+tutorial we fuse recordings from a small ferry in Trondheim, which carries a lidar and a radar. The
+lidar is precise but short-sighted, and the radar sees far but scans slowly. One stock tracker
+follows each, and a :class:`~stonesoup_hmd.FusionCentre` fuses their tracks. Fusion comes out best
+by one measure and worst by another, and we will see why.
 
 The recordings are the Maritime Sensor Fusion Benchmark Dataset of the Autoferry project at NTNU
 (CC0). Its authors ask users to cite *Heterogeneous multi-sensor tracking for an autonomous
-surface vehicle in a littoral environment*. To run this::
+surface vehicle in a littoral environment*. They are not part of this package. To run this::
 
     git clone https://github.com/Autoferry/sensor_fusion_dataset
-    python examples/plot_8_autoferry.py sensor_fusion_dataset/scenario2
+    python examples/plot_11_autoferry.py sensor_fusion_dataset/scenario2
+
+This page shows the table and the plot only if the variable ``AUTOFERRY_SCENARIO`` named such a
+folder when the manual was built.
 """
+
+# %%
+# The recordings
+# --------------
+# :func:`~stonesoup_hmd.experiments.autoferry.read_scenario` reads one recording as a list of scans
+# in time order. Each scan has a time, the name of its sensor, its detections in metres east and
+# north, and the ground truth. The truth covers only two vessels, which carried satellite
+# receivers. Whatever else the sensors saw has no truth, and that will matter when we score.
 
 import argparse
 import os
@@ -43,7 +56,12 @@ from stonesoup_hmd.experiments.autoferry import read_scenario, score
 # %%
 # The trackers
 # ------------
-# The state is (east, its rate, north, its rate). One set of parameters serves every scenario.
+# Each sensor gets a Kalman tracker with global nearest neighbour association, whose state is
+# (east, its rate, north, its rate). A track starts after three detections, and is deleted after
+# some seconds with none. The two trackers differ only in that patience, and in the noise that they
+# expect of a detection. One set of parameters serves every recording.
+#
+# We give the trackers no detector, because we will hand them each scan ourselves.
 
 POSITION = (0, 2)
 predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(0.3)] * 2))
@@ -61,10 +79,16 @@ def make_tracker(noise, patience):
 
 
 # %%
-# Fusing
-# ------
-# Each scan updates its own tracker, whose tracks are pushed to the centre. To compare like with
-# like, both trackers' newest tracks are also predicted to every scan.
+# Pushing reports to the centre
+# -----------------------------
+# In :doc:`plot_02_fuse_trackers` the centre pulled reports from its sources. A live system more
+# often works the other way round, and so does this one. The centre is made with no sources. Each
+# scan updates its own tracker, and we push that tracker's tracks to
+# :meth:`~stonesoup_hmd.FusionCentre.receive` under the sensor's name.
+#
+# The sensors scan at different rates, and never need to agree on a time. The centre keeps the
+# newest report of each, and predicts it forward. To compare like with like, we also predict both
+# trackers' newest tracks to the time of every scan, and keep those pictures for scoring.
 
 
 def run(scans):
@@ -82,10 +106,11 @@ def run(scans):
 
 
 # %%
-# Drawing
-# -------
-# The radar also follows many objects that have no ground truth, so the view is kept to the two
-# instrumented vessels.
+# Drawing the tracks
+# ------------------
+# Stone Soup's plotter draws the local tracks as broad, pale bands, with the fused tracks and the
+# truth on top. The radar also follows many objects that have no ground truth, so we keep the view
+# to the two instrumented vessels.
 
 
 def draw(tracks, scans, title):
@@ -114,15 +139,20 @@ def draw(tracks, scans, title):
 
 
 # %%
-# Running it
-# ----------
-# The error is the RMS distance from each instrumented vessel to its nearest track, cut off at
-# 30 m. GOSPA also charges for every other track, real or not, so it favours the sensor that sees
-# least.
+# Scoring
+# -------
+# :func:`~stonesoup_hmd.experiments.autoferry.score` gives three figures for each picture. The
+# *error* is the root mean square distance from each instrumented vessel to its nearest track. A
+# vessel with no track within 30 m counts as 30 m, so the error also charges for gaps. The
+# generalised optimal sub-pattern assignment metric, *GOSPA*, charges for those things too, and for
+# every other track besides. The third figure is the mean number of tracks.
+#
+# The last step reads the folder that was named on the command line, prints the scores, and saves
+# the plot.
 
 HOW_TO_GET_THE_DATA = """This example needs the Autoferry recordings. To get them and run it:
     git clone https://github.com/Autoferry/sensor_fusion_dataset
-    python examples/plot_8_autoferry.py sensor_fusion_dataset/scenario2"""
+    python examples/plot_11_autoferry.py sensor_fusion_dataset/scenario2"""
 
 
 def main():
@@ -155,3 +185,23 @@ def main():
 
 if __name__ == "__main__":
     main()
+
+# %%
+# What the result says
+# --------------------
+# **The fused picture has the least error.** In the plot of ``scenario2``, the lidar's tracks cover
+# only part of each vessel's path, and the radar's carry on beyond them. The fused tracks use
+# whichever is there, and lean on the lidar where both are. Much of the gain is therefore in
+# coverage, and the choice of fusion rule hardly changes it; see :doc:`/choosing`.
+#
+# **The fused picture also has the worst GOSPA.** The last column shows why. By default the centre
+# keeps every track that either sensor has, so it holds more tracks than either. Only two vessels
+# have a truth, so GOSPA charges for each of the others as false, whether it is clutter or a real
+# object. Those charges outweigh the gain in accuracy. The lidar has the best GOSPA because it sees
+# the least, although its error is the largest.
+#
+# Neither figure is the whole story. Fusion found the two vessels better, and it did nothing to
+# remove either sensor's false tracks. These recordings cannot say how many of the extra tracks are
+# false. If false tracks cost you more than missed ones, give the centre
+# ``manager=TrackManager(min_sources=2)``. It then confirms a track only once both sensors have
+# seen it, at the price of ignoring whatever never comes within the lidar's reach.
