@@ -1,7 +1,12 @@
 """Sphinx configuration."""
 
+import sys
 import warnings
 from importlib.metadata import version as installed_version
+from pathlib import Path
+
+# The gallery imports tutorial_claims from this folder.
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = "stonesoup-hmd"
 author = "The stonesoup-hmd contributors"
@@ -27,6 +32,11 @@ sphinx_gallery_conf = {
     "gallery_dirs": "auto_examples",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
+    "matplotlib_animations": (True, "jshtml"),
+    "capture_repr": (),
+    "image_scrapers": ("matplotlib", "tutorial_claims.keep_variables"),
+    "reset_modules": ("matplotlib", "tutorial_claims.around_tutorial"),
+    "reset_modules_order": "both",
 }
 warnings.filterwarnings("ignore", message=".*non-interactive.*")
 

@@ -117,20 +117,20 @@ from stonesoup.types.track import Track
 
 shown = {name: {} for name in [*trackers, "Fused"]}
 times = []
-for time, fused_tracks in centre:
+for time, _ in centre:
     times.append(time)
     for name, tracker in {**trackers, "Fused": centre}.items():
         for track in tracker.tracks:
             shown[name].setdefault(track.id, Track()).append(track.state)
 tracks = {name: set(by_id.values()) for name, by_id in shown.items()}
-print(len(fused_tracks), "fused tracks at the end")
+print(len(centre.tracks), "fused tracks at the end")
 
 # %%
 # Each fused track's ``metadata["sources"]`` gives the id of the local track that it has from each
 # source. :attr:`~stonesoup_hmd.FusionCentre.counts` says what became of each source's reports, and
 # is the first thing to look at if a source seems to be ignored.
 
-print(next(iter(fused_tracks)).metadata["sources"])
+print(next(iter(centre.tracks)).metadata["sources"])
 print(centre.counts["A"])
 
 # %%

@@ -135,7 +135,7 @@ figure, (left, hist) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for (name, shares), colour in zip(right.items(), ("tab:orange", "tab:blue", "tab:green")):
     left.plot(shares, label=name, color=colour)
 left.set(xlabel="Time (s)", ylabel="Drones rightly paired (%)", ylim=(0, 105))
-left.legend(loc="lower right")
+left.legend(loc="center right")
 
 belief, was_right = map(np.array, zip(*beliefs["Likelihood (default)"]))
 kinds = [belief[was_right], belief[~was_right]]
@@ -149,13 +149,15 @@ print(f"Right: {was_right[sure].mean():.0%} above 0.9, {was_right[~sure].mean():
 
 # %%
 # Without identity, both associators begin with many wrong pairs, since one report is too little to
-# go on. The gate associator mends a pair only if it happens to fail the gate, so some of its
+# go on. The gate associator mends a pair only if it happens to fail the gate, so most of its
 # mistakes last. The default pairs every drone, or nearly, once the tracks have some history.
 # Identity gets there sooner, although only half of the drones have one.
 #
-# The wrong pairs lie mostly at low probabilities, so the centre knows when it is guessing. You can
-# use this to grey out a doubtful track on a display, or to wait before acting on a name that came
-# from its other source. The centre uses it too, and sends no feedback from a doubtful pair.
+# On the right, where the counts are on a logarithmic scale, nearly all the pairs with a high
+# probability are right, and those with a low one are often wrong. So the centre mostly knows when
+# it is guessing. You can use this to grey out a doubtful track on a display, or to wait before
+# acting on a name that came from its other source. The centre uses it too, and sends no feedback
+# from a doubtful pair.
 #
 # If your tracks carry a kind of target, such as "car" or "cyclist", name it in ``class_keys``.
 # Different kinds are then kept apart, while a shared kind counts for nothing.

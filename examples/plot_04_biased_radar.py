@@ -15,7 +15,7 @@ that does to the picture, and then let the centre find the bias and correct it.
 # %%
 # The ships
 # ---------
-# Eight ships sail for four minutes, between about 2 km and 4 km from the radar. Their state is
+# Eight ships sail for four minutes, a few kilometres from the radar. Their state is
 # (east, its rate, north, its rate), in metres from the radar's site. This is also the state in
 # which the centre will work.
 
@@ -180,9 +180,9 @@ plt.show()
 
 # %%
 # On the left the ship is doubled. Its radar track lies too far from its AIS track for the two to
-# be paired, so a nameless ghost sails beside it. On the right there is one track, and it lies on
-# the truth. :func:`~stonesoup_hmd.plot_biases` shows how the estimate developed, in a band of two
-# standard deviations.
+# be paired, so a nameless ghost sails beside it. On the right there is one track, which moves onto
+# the truth as soon as the bias is found. :func:`~stonesoup_hmd.plot_biases` shows how the estimate
+# developed, in a band of two standard deviations.
 
 from stonesoup_hmd import plot_biases
 

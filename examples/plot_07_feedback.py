@@ -190,10 +190,11 @@ panels[2].legend()
 plt.show()
 
 # %%
-# Alone, each tracker has the direction right and the range wrong, by hundreds of metres or more.
-# With feedback, both leave their first guesses within a few steps, and then lie on the boat's
-# path. The fused error tends to grow again as the boat recedes, because the two lines of bearing
-# become nearly parallel.
+# Alone, each tracker has the direction right and the range wrong, often by hundreds of metres. The
+# west track only looks better because the boat sails along that sensor's line of sight, and the
+# error plot gives it away. With feedback, both leave their first guesses within a few steps, and
+# then lie on the boat's path. The fused error tends to grow again as the boat recedes, because the
+# two lines of bearing become nearly parallel.
 #
 # Feedback has a price. After it, the two trackers hold nearly the same information, and a rule
 # that took them for independent would count it twice at every step. The default rule allows for

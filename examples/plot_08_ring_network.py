@@ -142,8 +142,9 @@ plt.show()
 # %%
 # Under naive fusion the NEES climbs by orders of magnitude. The same detections are counted again
 # on every lap, until the covariance is so small that the trackers all but ignore new ones. The
-# other two rules stay around or below the dotted line, and need no record of where their
-# information has been.
+# other two rules stay around the dotted line, and need no record of where their information has
+# been. The harmonic mean is the bolder of the two, and its average can lie somewhat above the
+# line.
 #
 # In the lower panel the three lines coincide, because the life of a track does not depend on the
 # rule. After the target has gone, the centres do go on reporting its track to each other for a

@@ -127,6 +127,8 @@ draw(second, 4)
 # ---------------------
 # The paper omits several values, so the scenarios take them as arguments, and some conclusions
 # turn on them. Try ``Scenario2(fusion_interval=4)``, under which naive fusion keeps its tracks.
+# The ranking also turns on the strategy: with the default one, Chernoff fusion is slightly the
+# more accurate in the first scenario.
 #
 # The paper also treats the second scenario's mixtures differently from our defaults. For its own
 # set-up, use ``HarmonicMeanFuser(denominator="shared", max_components=2, reduction="prune")`` in a

@@ -3,7 +3,7 @@
 ===========================================
 
 Simulated sensors obey the models that we give their trackers, and real ones do not. In this
-tutorial we fuse recordings from a small ferry in Trondheim, which carries a lidar and a radar. The
+tutorial we fuse recordings from a ferry, which carries a lidar and a radar. The
 lidar is precise but short-sighted, and the radar sees far but scans slowly. One stock tracker
 follows each, and a :class:`~stonesoup_hmd.FusionCentre` fuses their tracks. Fusion comes out best
 by one measure and worst by another, and we will see why.
@@ -24,8 +24,8 @@ folder when the manual was built.
 # --------------
 # :func:`~stonesoup_hmd.experiments.autoferry.read_scenario` reads one recording as a list of scans
 # in time order. Each scan has a time, the name of its sensor, its detections in metres east and
-# north, and the ground truth. The truth covers only two vessels, which carried satellite
-# receivers. Whatever else the sensors saw has no truth, and that will matter when we score.
+# north, and the ground truth. The truth covers only two vessels, which carried
+# instruments. Whatever else the sensors saw has no truth, and that will matter when we score.
 
 import argparse
 import os
@@ -170,29 +170,32 @@ def main():
     arguments = parser.parse_args()
     if arguments.folder is None:
         print(HOW_TO_GET_THE_DATA)
-        return
+        return None
     try:
         scans = read_scenario(arguments.folder)
         tracks, pictures = run(scans)
+        scores = {name: score(pictures[name], scans) for name in pictures}
         print(f"{'':6}{'error (m)':>11}{'GOSPA (m)':>11}{'mean tracks':>13}")
-        for name in tracks:
-            print("{:6}{:11.1f}{:11.1f}{:13.1f}".format(name, *score(pictures[name], scans)))
+        for name, figures in scores.items():
+            print("{:6}{:11.1f}{:11.1f}{:13.1f}".format(name, *figures))
         draw(tracks, scans, f"Autoferry {arguments.folder.name}").savefig(arguments.plot, dpi=120)
     except (OSError, ValueError) as error:
         parser.error(str(error))
     print(f"Saved {arguments.plot}")
+    return scores
 
 
 if __name__ == "__main__":
-    main()
+    scores = main()
 
 # %%
 # What the result says
 # --------------------
 # **The fused picture has the least error.** In the plot of ``scenario2``, the lidar's tracks cover
 # only part of each vessel's path, and the radar's carry on beyond them. The fused tracks use
-# whichever is there, and lean on the lidar where both are. Much of the gain is therefore in
-# coverage, and the choice of fusion rule hardly changes it; see :doc:`/choosing`.
+# whichever is there, and lean on the lidar where both are. They therefore have far fewer gaps than
+# the lidar's tracks, and are more accurate than the radar's. The choice of fusion rule hardly
+# changes this; see :doc:`/choosing`.
 #
 # **The fused picture also has the worst GOSPA.** The last column shows why. By default the centre
 # keeps every track that either sensor has, so it holds more tracks than either. Only two vessels

@@ -1,12 +1,19 @@
-"""The tutorials that make a claim, and the recorded data."""
+"""The tutorials, and the recorded data.
 
+The manual's build runs each tutorial and checks its claims, so by default they are not run here.
+"""
+
+import ast
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from support import assert_moments
@@ -17,19 +24,39 @@ from stonesoup_hmd.experiments.autoferry import read_scenario
 
 ROOT = Path(__file__).parents[1]
 RECORDINGS = sorted((ROOT.parent / "shared" / "autoferry").glob("scenario*"))
+# The manual's build runs the tutorial on this one.
+RECORDINGS = [folder for folder in RECORDINGS if folder.name != "scenario2"]
+TUTORIALS = sorted((ROOT / "examples").glob("plot_*.py"))
+SEEDED = [script for script in TUTORIALS if "\nSEED = 0\n" in script.read_text("utf-8")]
+SEEDS = [int(seed) for seed in os.environ.get("TUTORIAL_SEEDS", "").split(",") if seed]
+PUBLIC_MODULES = re.findall(r"module:: (\S+)", (ROOT / "docs" / "api.rst").read_text("utf-8"))
+claims_of = runpy.run_path(str(ROOT / "docs" / "tutorial_claims.py"))["claims_of"]
 
 
 def autoferry(*arguments):
-    command = [sys.executable, ROOT / "examples" / "plot_8_autoferry.py", *arguments]
+    command = [sys.executable, ROOT / "examples" / "plot_11_autoferry.py", *arguments]
     environment = {**os.environ, "MPLBACKEND": "Agg", "AUTOFERRY_SCENARIO": ""}
     return subprocess.run(command, capture_output=True, text=True, env=environment)
 
 
-@pytest.mark.filterwarnings("ignore:.*non-interactive")
-def test_bearing_only_imms_locate_the_target_only_through_feedback(capsys):
-    runpy.run_path(str(ROOT / "examples" / "plot_4_bearing_only_feedback.py"))
-    errors = [float(line.split()[3]) for line in capsys.readouterr().out.splitlines()]
-    assert min(errors[:2]) > 200 and max(errors[2:]) < 20
+@pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
+def test_a_tutorial_imports_only_public_names_and_has_its_claims_checked(script):
+    for node in ast.walk(ast.parse(script.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("stonesoup_hmd"):
+            assert node.module in PUBLIC_MODULES
+            assert {alias.name for alias in node.names} <= set(import_module(node.module).__all__)
+    assert callable(claims_of(script))
+
+
+@pytest.mark.skipif(not SEEDS, reason="the manual's build runs them; or set TUTORIAL_SEEDS=1,2")
+@pytest.mark.filterwarnings("ignore:.*non-interactive", "ignore:Animation was deleted")
+@pytest.mark.parametrize("seed", SEEDS or [0])
+@pytest.mark.parametrize("script", SEEDED, ids=lambda script: script.stem)
+def test_a_tutorials_claims_hold_on_other_seeds(script, seed):
+    variables = {}
+    exec(script.read_text("utf-8").replace("\nSEED = 0\n", f"\nSEED = {seed}\n"), variables)
+    plt.close("all")
+    claims_of(script)(**variables)
 
 
 def test_the_readmes_snippet(capsys):
