@@ -4,6 +4,7 @@ The manual's build runs every tutorial, so it makes these checks too, and nothin
 ``tests/test_examples.py`` can make them on other seeds.
 """
 
+import traceback
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -127,4 +128,8 @@ def around_tutorial(gallery_conf, fname, when):
     # The gallery itself reports a tutorial that failed, and does not run an unchanged one.
     failed = any(Path(path).name == fname for path in gallery_conf["failing_examples"])
     if _variables and not failed:
-        claims_of(fname)(**_variables)
+        try:
+            claims_of(fname)(**_variables)
+        except AssertionError as error:
+            line = traceback.extract_tb(error.__traceback__)[-1].line
+            raise RuntimeError(f"{fname} no longer does what its text says: {line}") from error

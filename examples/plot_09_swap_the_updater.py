@@ -99,9 +99,10 @@ before = fuse_with(ChernoffUpdater(measurement_model=None))
 # %%
 # The one line that changes
 # -------------------------
-# It is wise to change one thing at a time. We first swap the updater but keep the rule, by giving
-# the new updater a :class:`~stonesoup_hmd.ChernoffFuser`. The two tracks should then agree in
-# every state, apart from rounding.
+# It is wise to change one thing at a time, so that any difference in the results has only one
+# possible cause. We first swap the updater but keep the rule, by giving the new updater a
+# :class:`~stonesoup_hmd.ChernoffFuser`. The two tracks should then agree in every state, apart
+# from rounding.
 
 from stonesoup_hmd import ChernoffFuser, FusionUpdater
 

@@ -191,11 +191,11 @@ if __name__ == "__main__":
 # %%
 # What the result says
 # --------------------
-# **The fused picture has the least error.** In the plot of ``scenario2``, the lidar's tracks cover
-# only part of each vessel's path, and the radar's carry on beyond them. The fused tracks use
-# whichever is there, and lean on the lidar where both are. They therefore have far fewer gaps than
-# the lidar's tracks, and are more accurate than the radar's. The choice of fusion rule hardly
-# changes this; see :doc:`/choosing`.
+# **The fused picture has the least error.** In the plot of ``scenario2``, the lidar's tracks end
+# as a vessel draws away, and the radar's carry on beyond them. The fused tracks use whichever is
+# there, and lean on the lidar where both are. They therefore have far fewer gaps than the lidar's
+# tracks, and are more accurate than the radar's. The choice of fusion rule hardly changes this;
+# see :doc:`/choosing`.
 #
 # **The fused picture also has the worst GOSPA.** The last column shows why. By default the centre
 # keeps every track that either sensor has, so it holds more tracks than either. Only two vessels
