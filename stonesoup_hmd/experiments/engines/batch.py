@@ -13,6 +13,7 @@ from ...functions.checks import describe, faults
 from ...functions.densities import Gaussian, Mixture, select, squared_distance
 from ...functions.linalg import Array, all_finite, batch_last, is_definite
 from ...functions.modes import ONTO_MODES
+from ...functions.rule import concatenate
 from ...picture import Estimates
 from ...picture.motion import Motion
 from ...picture.times import micros
@@ -59,21 +60,26 @@ class _Filters:
         self.sensors = [ArraySensor(model) for model in scenario.sensor_models(motion.ndim)]
 
     def track(self, tracks: Tracks, time: datetime, measurements: Array) -> tuple[Tracks, Broken]:
-        updated = []
-        broken: Broken = {}
-        for track, sensors in zip(tracks, self.sensors_of):
-            prior = Estimates.of(track, micros(time - self.interval))
-            predicted, failures = self.motion.predict(prior, time, own_modes=True)
-            track = Mixture(predicted.log_weights, predicted.means, predicted.covars)
+        # All the filters are predicted and checked as one batch, with the runs of each in turn.
+        runs, size = len(measurements), len(measurements) * len(tracks)
+        parts = [slice(start, start + runs) for start in range(0, size, runs)]
+        prior = Estimates.of(concatenate(tracks), micros(time - self.interval))
+        predicted, failures = self.motion.predict(prior, time, own_modes=True)
+        whole = Mixture(predicted.log_weights, predicted.means, predicted.covars)
+        for part, sensors in zip(parts, self.sensors_of):
+            track = select(whole, part)
             for i in sensors:
                 track = self.sensors[i].update(track, measurements[:, i])
-            # The update keeps a covariance symmetric, so the full check is seldom needed.
-            if not (all(map(all_finite, track[1:3])) and is_definite(track.covars)):
-                codes = faults(track.means, track.covars).max(-1)
-                broken |= {int(i): f"a track {describe(codes[i])}" for i in np.flatnonzero(codes)}
-            broken |= {i: str(error) for i, error in failures.items()}
-            updated.append(track)
-        return updated, broken
+            whole.log_weights[part], whole.means[part], whole.covars[part] = track[:3]
+        broken: Broken = {}
+        # The update keeps a covariance symmetric, so the full check is seldom needed.
+        if not (
+            all_finite(whole.means) and all_finite(whole.covars) and is_definite(whole.covars)
+        ):
+            codes = faults(whole.means, whole.covars).max(-1)
+            broken = {int(i) % runs: f"a track {describe(codes[i])}" for i in codes.nonzero()[0]}
+        broken |= {i % runs: str(error) for i, error in failures.items()}
+        return [select(whole, part) for part in parts], broken
 
 
 class _CentralisedFilter(_Filters):
