@@ -1,5 +1,6 @@
 """The comparison of rules."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -41,13 +42,26 @@ def test_the_command_runs_every_rule_in_every_study(tmp_path, monkeypatch, capsy
     monkeypatch.setattr("stonesoup_hmd.experiments.comparison.weighting._CASES", few)
     cli.main(["compare", "--runs", "2", "--jobs", "1", "--out", str(tmp_path)])
     results = load_results(tmp_path)
-    for study in results["compare"]["tracking"].values():
-        assert study.keys() == {*compare.RULES, "tracklet", "centralised"}
+    for name, study in results["compare"]["tracking"].items():
+        own = "tracklet_local" if compare.TRACKING[name][0].feedback else "cross_exact"
+        assert study.keys() == {*compare.RULES, "tracklet", "tracklet_imm", own, "centralised"}
+        assert study["tracklet"]["runs"] == 2
         assert not any(entry["breakdowns"] or None in entry["nees"] for entry in study.values())
     assert "Covariance union" in capsys.readouterr().out
     assert "autoferry" not in tables(results, ["compare"])
     for name in ("single_fusions", "hard_weave"):
         assert imread(tmp_path / f"{name}.png")[..., :3].min() < 0.5
+
+    # The first release's results lack the newer rules and strategies.
+    newer = {"ici_pairwise", "tracklet_imm", "tracklet_local", "cross_exact"}
+    older = json.loads(
+        json.dumps(results), object_hook=lambda own: {k: own[k] for k in own if k not in newer}
+    )
+    (tmp_path / "results.json").write_text(json.dumps(older))
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    cli.main(["report", "--out", str(tmp_path)])
+    output = capsys.readouterr().out
+    assert "Information matrix" in output and "pairwise" not in output
 
 
 def test_a_folder_without_recordings_is_refused_before_any_work(tmp_path, capsys):

@@ -10,7 +10,7 @@ from .paper.runs import SCENARIOS
 from .paper.tables import paper_tables
 from .tables import Table, fill_page
 
-PAGES = ("reproduction.rst", "choosing.rst")
+PAGES = ("reproduction.rst", "comparison.rst")
 
 
 def tables(results: dict, sections: Collection[str]) -> dict[str, Table]:

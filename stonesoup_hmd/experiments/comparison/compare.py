@@ -1,6 +1,7 @@
 """Every rule on the same inputs: single fusions, and the paper's scenarios and harder ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -27,10 +28,10 @@ from ...fuser import (
 from ...metricgenerator import NEESMetric
 from ..engines.batch import run_batch
 from ..engines.methods import Centralised, Distributed, Method
-from ..engines.scenarios import Scenario
+from ..engines.scenarios import Scenario, Scenario1
 from ..engines.study import Study, run_studies
 from ..engines.summary import plain
-from ..paper.runs import SCENARIOS, TRACKLETS, VARIATIONS
+from ..paper.runs import SCENARIOS, VARIATIONS
 from ..paper.small import microseconds, random_mixture
 from .weighting import correlated_errors
 
@@ -45,6 +46,7 @@ RULES: dict[str, Fuser] = {
     "chernoff_trace": ChernoffFuser(weighting="trace"),
     "sigma_point": SigmaPointChernoffFuser(),
     "ici": InverseCovarianceIntersectionFuser(),
+    "ici_pairwise": InverseCovarianceIntersectionFuser(pairwise=True),
     "ei": EllipsoidalIntersectionFuser(),
     "cross": CrossCovarianceFuser(correlation=0.4),
     "cu": CovarianceUnionFuser(),
@@ -111,6 +113,20 @@ def costs(runs: int, seed: int) -> dict[str, dict[str, float]]:
     return found
 
 
+def strategies(scenario: Scenario) -> dict[str, Method]:
+    """The strategies that use what is known of the sources, as far as they suit the scenario."""
+    # Scenario 2's trackers start from one guess at range and speed, so not independently.
+    kalman = isinstance(scenario, Scenario1)
+    tracklet = Distributed(ChernoffFuser(), "tracklet", independent_starts=kalman)
+    methods: dict[str, Method] = {
+        "tracklet": replace(tracklet, centre_model="cv"),
+        "tracklet_imm": replace(tracklet, centre_model="imm"),
+    }
+    if kalman:
+        return methods | {"cross_exact": replace(tracklet, strategy="cross-covariance")}
+    return methods | {"tracklet_local": tracklet}
+
+
 def tracking(runs: int, seed: int, jobs: int) -> dict[str, dict[str, dict]]:
     """Each study's entries. Every rule's ratios include the centralised filter on its own runs."""
     studies = {}
@@ -119,13 +135,7 @@ def tracking(runs: int, seed: int, jobs: int) -> dict[str, dict[str, dict]]:
         central = {"centralised": Centralised()}
         slow = {rule: methods.pop(rule) for rule in SLOW}
         studies[name, "slow"] = Study(scenario, slow | central, max(runs // 10, 1))
-        if scenario.feedback:
-            # These trackers start from one guess at range and speed, so not independently.
-            tracklet = {"tracklet": TRACKLETS["tracklet_fused_starts"]}
-            few = max(runs // 40, 1)
-            studies[name, "objects"] = Study(scenario, tracklet | central, few, "stonesoup")
-        else:
-            methods["tracklet"] = TRACKLETS["tracklet"]
+        methods |= strategies(scenario)
         # This comes last, so that the centralised entry that stays is the one with every run.
         studies[name, "fast"] = Study(scenario, methods | central, runs)
     sections: dict[str, dict] = {name: {} for name in TRACKING}

@@ -78,6 +78,7 @@ def _fuse_recording(scans: Sequence[Scan]) -> dict[str, dict[str, Any]]:
     trackers = {name: _tracker(predictor, *settings) for name, settings in _SENSORS.items()}
     centres = {name: FusionCentre(predictor, fuser) for name, fuser in RULES.items()}
     centres["tracklet"] = FusionCentre(predictor, strategy="tracklet")
+    centres["cross_exact"] = FusionCentre(predictor, strategy="cross-covariance")
     pictures: dict[str, list] = {name: [] for name in [*centres, *trackers]}
     seconds = dict.fromkeys(centres, 0.0)
     for now, sensor, detections, _ in scans:
@@ -85,9 +86,9 @@ def _fuse_recording(scans: Sequence[Scan]) -> dict[str, dict[str, Any]]:
         for name, tracker in trackers.items():
             pictures[name].append([predictor.predict(t, timestamp=now) for t in tracker.tracks])
         for name, centre in centres.items():
-            start = time.perf_counter()
+            start = time.process_time()
             _, fused = centre.receive(sensor, now, local)
-            seconds[name] += time.perf_counter() - start
+            seconds[name] += time.process_time() - start
             pictures[name].append([track.state for track in fused])
     return {
         name: dict(zip(["error", "gospa", "tracks"], score(own, scans)))

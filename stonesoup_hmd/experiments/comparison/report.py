@@ -24,7 +24,7 @@ _STUDIES = {
 
 def _single_fusions(cases: list[dict]) -> Table:
     rows = []
-    for rule in RULES:
+    for rule in cases[0]["rules"]:
         groups = [[c["rules"][rule] for c in cases if c["sources"] == n] for n in GRID["sources"]]
         errors = [f"{np.mean([own['error'] for own in group]):.2f}" for group in groups]
         worst = [f"{max(own['nees'] for own in group):.2f}" for group in groups]
@@ -45,12 +45,16 @@ def _single_fusions(cases: list[dict]) -> Table:
 
 
 def _costs(costs: dict) -> Table:
-    rows = [[label(rule), *(number(own[rule]) for own in costs.values())] for rule in RULES]
+    rows = [
+        [label(rule), *(number(own[rule]) for own in costs.values())] for rule in costs["pair"]
+    ]
     header = ["Rule", "Two Gaussians", "Ten Gaussians", "Two mixtures of two"]
     return Table("Microseconds for one 6-D fusion in a batch", header, rows)
 
 
-def _against_centralised(entry: dict) -> str:
+def _against_centralised(entry: dict | None) -> str:
+    if entry is None:
+        return "n/a"
     if entry["lost"] == entry["runs"]:
         return "all lost"
     ratio = number(entry["ratios"]["centralised"]["position_rmse"][0])
@@ -60,9 +64,12 @@ def _against_centralised(entry: dict) -> str:
 
 def _tracking(studies: dict) -> Table:
     rows = []
-    for rule in [*RULES, "tracklet"]:
-        entries = [study[rule] for study in studies.values()]
-        runs = " or ".join(dict.fromkeys(str(entry["runs"]) for entry in entries))
+    # Results from an earlier release have fewer rules, and not every strategy suits every study.
+    found = dict.fromkeys(name for study in studies.values() for name in study)
+    others = [name for name in found if name not in RULES and name != "centralised"]
+    for rule in [*(rule for rule in RULES if rule in found), *others]:
+        entries = [study.get(rule) for study in studies.values()]
+        runs = " or ".join(dict.fromkeys(str(entry["runs"]) for entry in entries if entry))
         rows.append([label(rule), *map(_against_centralised, entries), runs])
     central = [study["centralised"] for study in studies.values()]
     figures = [[number(c["summary"][k][0]) for k in ("position_rmse", "nees")] for c in central]
@@ -136,10 +143,11 @@ def comparison_tables(section: dict) -> dict[str, Table]:
 
 
 def _heat_map(axis: Any, cases: list[dict], key: str, reach: float) -> Any:
-    values = [[case["rules"][rule][key] for case in cases] for rule in RULES]
+    rules = list(cases[0]["rules"])
+    values = [[case["rules"][rule][key] for case in cases] for rule in rules]
     image = axis.imshow(values, cmap="RdBu_r", norm=LogNorm(1 / reach, reach), aspect="auto")
     axis.grid(False)
-    axis.set_yticks(range(len(RULES)), map(label, RULES), fontsize=8)
+    axis.set_yticks(range(len(rules)), map(label, rules), fontsize=8)
     width = len(GRID["correlation"])
     ratios = [str(case["variance_ratio"]) for case in cases[::width]]
     axis.set_xticks(np.arange(0, len(cases), width) + (width - 1) / 2, ratios)
