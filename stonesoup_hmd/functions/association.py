@@ -57,6 +57,11 @@ def association_distance(means: ArrayLike, covars: ArrayLike, correlation: float
     covars : array of shape (..., 2, n, n)
     correlation : float
         The assumed correlation :math:`\rho` between the two errors.
+
+    Returns
+    -------
+    array of shape (...,)
+        The statistic of each pair.
     """
     check_correlation(correlation)
     means, covars = checked_stack(means, covars)
@@ -67,7 +72,20 @@ def association_distance(means: ArrayLike, covars: ArrayLike, correlation: float
 
 
 def association_threshold(ndim: int, probability: float = 0.99) -> float:
-    """The χ² quantile that two tracks of one target stay within, with this probability."""
+    """The gate for :func:`association_distance`, which is a quantile of the χ² distribution.
+
+    Parameters
+    ----------
+    ndim : int
+        The number of coordinates compared, which is the number of degrees of freedom.
+    probability : float
+        The chance that two tracks of one target pass the gate.
+
+    Returns
+    -------
+    float
+        The largest statistic that passes. It is infinite for a probability of 1.
+    """
     check_count("ndim", ndim)
     if not (isinstance(probability, Real) and 0 < probability <= 1):
         raise FusionError(f"the gate probability is {probability!r}; give a number in (0, 1]")

@@ -195,7 +195,18 @@ class Picture:
         return _locked(matrix)
 
     def source_name(self, number: int) -> Hashable:
-        """The name of the source with this number."""
+        """The name of a source.
+
+        Parameters
+        ----------
+        number : int
+            The source's number, as in ``tracks.source`` and ``arrival.source``.
+
+        Returns
+        -------
+        str
+            The name under which it reports.
+        """
         return self.channels[number].name
 
     def predicted(self, estimates: Estimates, own_modes: bool = False) -> tuple[Estimates, Array]:
