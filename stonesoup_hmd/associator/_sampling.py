@@ -129,11 +129,29 @@ class _Sample:
         continuing = (pairs["dof"] == self.dof) & ~steps.strayed[self.own]
         self._absorb(pairs, passes | near, surprise, continuing, steps)
         pairs["inside"] = passes | excused
-        informative = passes & self.together & (steps.renewal[self.own] > 0) & continuing
+        standing = passes | near | excused
+        unrivalled = self._unrivalled(standing)
+        informative = passes & self.together | unrivalled & ~excused
+        informative &= (steps.renewal[self.own] > 0) & continuing
         if informative.any():
             self._learn_scales(pairs, surprise, informative.nonzero()[0])
-        standing = passes | near | excused
         return pairs if standing.all() else taken(pairs, standing.nonzero()[0])
+
+    def _unrivalled(self, standing: Array) -> Array:
+        """The pairs with no rival, fused or not, where two sources have several or no others.
+
+        If only fused pairs taught the scales, pairs that were split for want of one would stay so.
+        """
+        picture, found = self.picture, np.zeros(len(standing), bool)
+        if (standing & ~self.together).any():
+            own, other = self.own[standing], self.other[standing]
+            source = picture.tracks.source[other]
+            side = own * len(picture.channels) + source
+            sole = (np.bincount(side)[side] == 1) & (np.bincount(other)[other] == 1)
+            counts = np.bincount(picture.tracks.source[picture.in_use])
+            enough = np.minimum(counts[source], min(counts[picture.arrival.source], _SEVERAL))
+            found[standing] = sole & (np.bincount(source, sole)[source] >= enough)
+        return found
 
     def _stale(self, rows: Array, others: Array) -> Array:
         age = (self.picture.now - self.picture.tracks.detected[rows]) / SECOND
@@ -195,7 +213,7 @@ class _Sample:
             key = source_key(self.picture, self.picture.source_name(source))
             # Pairs speak for their sources only if most tracks have one. Otherwise they may all be
             # wrong, and would teach the scale to excuse them.
-            paired = (held == source).sum()
+            paired = (held == source).sum() + np.count_nonzero(~self.together[own])
             most = 2 * paired > min(counts[source], counts[self.picture.arrival.source])
             scatter = self._scatter(own) if len(own) >= _SEVERAL else surprise[own]
             self.history.single.learn(key, scatter * most, self.dof[own])
