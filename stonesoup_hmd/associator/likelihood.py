@@ -24,6 +24,9 @@ from .grouping import Grouping, regrouped
 _FLOOR = -30.0
 #: What a track gains by staying where it is, so that near ties do not flicker.
 _LOYALTY = 0.5
+#: What another centre's track gains over its rivals for each source behind it, as if a source
+#: missed one target in twenty.
+_BACKING = 3.0
 #: What a shared identity adds: more than any history within the gate can take away.
 _IDENTITY = 100.0
 
@@ -96,7 +99,10 @@ class LikelihoodAssociator(FusionAssociator):
         add_samples(self._pairs, picture, gate, self._continuity, steps, self._same_identity)
         rows, groups, odds = self._links(picture)
         loyal = (groups == tracks.group[rows]) & (odds > -_LOYALTY)
-        chosen = best_pairs(rows, groups, odds + _LOYALTY * loyal)
+        gain = odds + _LOYALTY * loyal
+        if tracks.relayed.any():
+            gain += _BACKING * self._backing(picture, rows, groups) * (gain > 0)
+        chosen = best_pairs(rows, groups, gain)
 
         # An unpaired track is labelled as a new group, unless it already has one to itself.
         own = picture.in_use[tracks.source[picture.in_use] == picture.arrival.source]
@@ -143,6 +149,20 @@ class LikelihoodAssociator(FusionAssociator):
         """Each group's tracks from other sources than the one reporting, with -1 for the rest."""
         members = picture.members[groups]
         return np.where(picture.tracks.source[members] == picture.arrival.source, -1, members)
+
+    def _backing(self, picture: Picture, rows: Array, groups: Array) -> Array:
+        """For each link, the sources beyond the first that other centres have fused into it.
+
+        A duplicate that goes round a cycle of centres ages out only if they all pass over the same
+        copy, so each prefers the one that the centre before it chose.
+        """
+        tracks = picture.tracks
+        relayed = picture.in_use[tracks.relayed[picture.in_use]]
+        # The last entry stands for an empty place among the mates.
+        extra = np.zeros(len(tracks) + 1)
+        extra[relayed] = [len((own or {}).get("sources", ())) for own in tracks.metadata[relayed]]
+        extra = np.maximum(extra - 1, 0)
+        return extra[rows] + extra[self._mates(picture, groups)].sum(1)
 
     def _links(self, picture: Picture) -> tuple[Array, Array, Array]:
         """Each track of the reporting source, each group that it could join, and the log odds."""
