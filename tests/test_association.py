@@ -229,3 +229,43 @@ def test_coordinates_that_are_known_exactly(variances):
             states = {x: gaussian([x + k, 1, 0, 0], variances, at(k)) for x in (0, 50)}
             _, tracks = fusion.receive(name, at(k), [Track([s], id=x) for x, s in states.items()])
         assert pairings(tracks) == [[0, 0], [50, 50]]
+
+
+def spaced(offsets, seconds):
+    """Tracks of still targets 500 m apart, each off by its own amount."""
+    return [local(i, 500 * i + offset, seconds, 1.0) for i, offset in enumerate(offsets)]
+
+
+@pytest.mark.filterwarnings("ignore::stonesoup_hmd.FusionWarning")
+@pytest.mark.parametrize("offsets", [[6], [6, -6], [6, -6, 6.5, -5.5, 7.5, -7.5]])
+def test_pairs_with_no_rival_recover_when_their_offsets_grow(offsets):
+    # While the tracks agree, the sources look sound, so the offsets at first split the pairs.
+    fusion = centre()
+    for k in range(40):
+        fusion.receive("A", at(k), spaced([0] * len(offsets), k))
+        _, tracks = fusion.receive("B", at(k), spaced(np.multiply(offsets, k > 10), k))
+    assert pairings(tracks) == [[i, i] for i in range(len(offsets))]
+
+
+def test_a_duplicate_dies_out_in_a_ring_of_centres():
+    # Left to distance, one centre would keep the original alive, and the next the copy.
+    def sensor(x, twice):
+        for k in range(40):
+            yield at(k), [local("own", x, k)] + [local("copy", 3, k)] * (twice and k < 3)
+
+    ring = [centre(sources={"own": sensor(x, x == 0)}) for x in (0, 3, 1)]
+    for own, before in zip(ring, np.roll(ring, 1)):
+        own.sources = {**own.sources, "before": before}
+    counts = [len(tracks) for _, tracks in ring[0]]
+    assert max(counts) == 2 and [len(own.tracks) for own in ring] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_track_that_returns_has_its_old_id_once_it_is_confirmed_again(others):
+    fusion, ids = centre(confirmation=(3, 3), max_age=timedelta(seconds=2)), []
+    for k in range(20):
+        if k < 5 or k > 12:
+            quiet = local("quiet", 0, k)
+        _, tracks = fusion.receive("A", at(k), [quiet] + [local("other", 900, k)] * others)
+        ids.append([t.id for t in tracks if t.metadata["sources"] == {"A": "quiet"}])
+    assert ids[13] == [] and ids[-1] == ids[4] != []

@@ -164,7 +164,9 @@ class Publisher(Memory):
             if settings.max_history is not None and len(states) > settings.max_history:
                 del states[: -settings.max_history], metadatas[: -settings.max_history]
                 track.init_metadata = dict(metadatas[0])
-        self.tracks.last[picture.in_use] = memory.track[store.tracks.group[picture.in_use]]
+        # A track that has come back keeps its claim while it waits to be confirmed.
+        shown = picture.in_use[store.groups.confirmed[store.tracks.group[picture.in_use]]]
+        self.tracks.last[shown] = memory.track[store.tracks.group[shown]]
 
     def _open_tracks(
         self, store: Store, picture: Picture, groups: Array, estimates: Estimates
