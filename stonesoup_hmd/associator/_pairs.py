@@ -18,7 +18,9 @@ Columns = dict[str, Array]
 #: A pair is ``first << 32 | second``, with the lower row first.
 _BLANK = {
     "key": 0,
+    # The number of coordinates that the two tracks share, and of positions among those.
     "dof": 0,
+    "axes": 0,
     "samples": 0,
     # Whether its newest sample passed the gate. Its history outlasts that by a little.
     "inside": False,
@@ -27,6 +29,8 @@ _BLANK = {
     # The squared distance of the mean from zero, and half the log determinant of its covariance.
     "distance": 0.0,
     "spread": 0.0,
+    # The part of that distance which is due to the rates alone, and not to the positions.
+    "drift": 0.0,
     # Half the log determinant of the difference's covariance at the newest detections.
     "volume": 0.0,
     # While one track is stale, the squared distance if its target has not manoeuvred since.

@@ -186,14 +186,19 @@ class _Sample:
         force = apply(self.information, self.difference)
         information, vector = past + self.information, pull + force
         mean = np.linalg.solve(information, vector[..., None])[..., 0]
+        positions = self.picture.motion.positions
+        pulled, firmness = vector[:, positions, None], information[:, positions][..., positions]
+        apart = (pulled * np.linalg.solve(firmness, pulled)).sum((1, 2))
         values = {
             "information": past + weight[:, None, None] * self.information,
             "vector": pull + weight[:, None] * force,
             "mean": mean,
             "weight": fading * pairs["weight"] + weight,
             "dof": self.dof,
+            "axes": self.shared[:, positions].sum(1),
             "samples": pairs["samples"] + ((weight > 0) | (pairs["samples"] == 0)),
             "distance": (mean * vector).sum(1),
+            "drift": (mean * vector).sum(1) - apart,
             "spread": -0.5 * np.linalg.slogdet(masked(information, self.shared))[1],
             "volume": 0.5 * np.linalg.slogdet(self.sharp)[1],
         }

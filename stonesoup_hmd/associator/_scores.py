@@ -13,6 +13,8 @@ _UNSEEN = 0.05, 1.0
 #: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
 #: track has many, but can be confused only with the nearest, so the count is capped.
 _KERNEL, _CROWDED = 4.0, 0.5
+#: The variance of the difference between two neighbours' rates, over that for one target's.
+_ALIKE = 4 / 3
 #: The chance that two tracks of one target keep a steady offset, as when sensors see other parts
 #: of it. Between sources whose pairs mostly do, a pair with no rival is given the whole gate.
 _STEADY = 1e-3
@@ -41,13 +43,20 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     floor = np.exp(-quantiles(probability, picture.motion.ndim)[dof] / 2)
     together = picture.tracks.group[own] == picture.tracks.group[other]
     unseen = np.prod([_unpaired(side, source[other], together) for side in sides], 0)
-    unrelated = unseen.clip(*_UNSEEN) * _KERNEL ** (-dof / 2) * np.minimum(crowd, _CROWDED)
+    unrelated = (
+        unseen.clip(*_UNSEEN)
+        * _KERNEL ** (-pairs["axes"][index] / 2)
+        * np.minimum(crowd, _CROWDED)
+    )
     # Volumes have units, so each is measured from the sharpest pair that either track has.
     reference = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
     learnt = pairs.scales(pairs.mean, picture, other)
     scale = np.minimum(learnt, weight * widening)
     passing = -(distance / scale + dof * np.log(np.minimum(scale, weight))) / 2
     steady = -(single + dof * np.log(weight)) / 2
+    # Targets in a crowd move alike, so tracks that agree in their rates prove little there.
+    unrelated *= _ALIKE ** ((pairs["axes"][index] - dof) / 2)
+    unrelated *= np.exp(-pairs["drift"][index] / scale / (2 * _ALIKE))
     passing -= np.log(unrelated + floor)
     steady -= np.log(unrelated / _STEADY + floor / np.clip(learnt - 1, _STEADY, 1))
     unmoved = np.log(_UNMOVED / (unrelated + floor)) - pairs["unmoved"][index] / 2 - volume
