@@ -108,9 +108,8 @@ class Evidence(Memory):
         values, rates = self.places(), self.places(rates=True)
         faults, blocks = [], []
         for source in range(len(self.names)):
-            for kind, index in enumerate(
-                [values[source, :-1], values[source, -1:], rates[source]]
-            ):
+            drifting = np.append(values[source], rates[source])
+            for kind, index in enumerate([values[source, :-1], values[source, -1:], drifting]):
                 if source != reference and prior[index].any():
                     faults.append((source, kind))
                     blocks.append(index[prior[index] > 0])

@@ -199,7 +199,7 @@ def sparse_average(
     matrix, vector : arrays of shapes (P, P) and (P,)
         :math:`J` and :math:`h`.
     blocks : sequence of int arrays
-        The parameters of each block.
+        The parameters of each block. Blocks may overlap.
     log_odds : sequence of float
         Each block's prior log odds of not being zero.
     kinds : sequence of int
@@ -215,7 +215,7 @@ def sparse_average(
     fits = {frozenset[int](): (0.0, np.zeros(0, int), np.zeros(0))}
 
     def fit(chosen: frozenset[int]) -> None:
-        index = np.concatenate([blocks[block] for block in sorted(chosen)])
+        index = np.unique(np.concatenate([blocks[block] for block in chosen]))
         root, mean, failed = dposv(matrix[index][:, index], vector[index])
         weight = -np.inf if failed else mean @ vector[index] / 2 - np.log(root.diagonal()).sum()
         fits[chosen] = weight + sum(log_odds[block] for block in sorted(chosen)), index, mean
