@@ -33,7 +33,13 @@ from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
 from .picture import Arrival, CentreComponent, Estimates, Picture
 from .plotter import plot_biases, plot_fusion
 from .reader import TrackFileContents, TrackFileReader
-from .strategy import FreshStrategy, FusionStrategy, RecursiveStrategy, TrackletStrategy
+from .strategy import (
+    CrossCovarianceStrategy,
+    FreshStrategy,
+    FusionStrategy,
+    RecursiveStrategy,
+    TrackletStrategy,
+)
 from .tracker import FusionCentre, FusionSource, MetadataFuser, TrackManager
 from .types import (
     GaussianMixtureDetection,
@@ -56,6 +62,7 @@ __all__ = [
     "ChernoffFuser",
     "CovarianceUnionFuser",
     "CrossCovarianceFuser",
+    "CrossCovarianceStrategy",
     "EllipsoidalIntersectionFuser",
     "Estimates",
     "FreshStrategy",

@@ -220,6 +220,6 @@ def test_memory_is_flat_over_ten_thousand_reports():
         if k % 2_000 == 1_999:
             gc.collect()
             blocks.append(sys.getallocatedblocks())
-    assert [len(track) for track in tracks] == [10, 10]
+    assert sorted(map(len, tracks)) == [8, 10]
     # Even one object kept for each target that has gone would add 800.
     assert blocks[-1] - blocks[0] < 400

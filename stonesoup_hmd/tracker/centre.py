@@ -59,7 +59,8 @@ class FusionCentre(FillsNewProperties, Tracker):
     strategy: FusionStrategy | str = Property(
         default="fresh",
         doc="How a group's reports become its estimate. Give a :class:`FusionStrategy`, or the "
-        "name of one: ``'fresh'`` (default), ``'recursive'`` or ``'tracklet'``.",
+        "name of one: ``'fresh'`` (default), ``'recursive'``, ``'tracklet'`` or "
+        "``'cross-covariance'``.",
     )
     feedback: bool = Property(
         default=False,
@@ -104,7 +105,7 @@ class FusionCentre(FillsNewProperties, Tracker):
     )
     independent_starts: bool = Property(
         default=False,
-        doc="Short for :attr:`TrackletStrategy.independent_starts`.",
+        doc="Short for the strategy's ``independent_starts``.",
     )
     max_history: int = Property(
         default=None, doc="The most states that a fused track keeps. By default, all."

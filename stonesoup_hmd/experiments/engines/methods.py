@@ -49,11 +49,12 @@ class Distributed:
     padding_variance : float, optional
         In :class:`Scenario2`, give the constant-velocity mode an acceleration of zero with this
         variance, in m²/s⁴. By default it borrows the other mode's acceleration.
-    centre_model : {'local', 'cv', 'imm'}
+    centre_model : {'local', 'cv', 'imm'}, optional
         The centre's motion model. ``'local'`` is the trackers' own, which in :class:`Scenario2` is
         an IMM. ``'cv'`` is the centralised constant-velocity filter's. ``'imm'`` is an IMM of that
         model and of one with ten times its noise. With those two, the centre holds position and
-        velocity alone, and still predicts each report by its tracker's own model.
+        velocity alone, and still predicts each report by its tracker's own model. By default it is
+        ``'cv'`` for tracklets, which imitate the centralised filter, and otherwise ``'local'``.
 
     Raises
     ------
@@ -66,14 +67,15 @@ class Distributed:
     independent_starts: bool = False
     feedback_method: str = "merge"
     padding_variance: float | None = None
-    centre_model: str = "local"
+    centre_model: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.fuser, Fuser):
             raise FusionError(f"fuser is {self.fuser!r}; give a Fuser, such as ChernoffFuser()")
         check_choice("strategy", self.strategy, STRATEGIES)
         check_choice("feedback_method", self.feedback_method, ONTO_MODES)
-        check_choice("centre_model", self.centre_model, ["local", "cv", "imm"])
+        if self.centre_model is not None:
+            check_choice("centre_model", self.centre_model, ["local", "cv", "imm"])
         variance = self.padding_variance
         if variance is not None and not (isinstance(variance, Real) and 0 <= variance < np.inf):
             raise FusionError(f"padding_variance is {variance!r}; give a variance, or None")
@@ -90,10 +92,11 @@ class Distributed:
 
         :meta private:
         """
-        if self.centre_model == "local":
+        model = self.centre_model or ("cv" if self.strategy == "tracklet" else "local")
+        if model == "local":
             return local, SourceFrame()
         predictor = scenario.central_predictor("cv")
-        if self.centre_model == "imm":
+        if model == "imm":
             axes = predictor.transition_model.model_list
             agile = [ConstantVelocity(_AGILITY * axis.noise_diff_coeff) for axis in axes]
             modes = [predictor, KalmanPredictor(CombinedLinearGaussianTransitionModel(agile))]
