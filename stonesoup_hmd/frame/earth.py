@@ -39,6 +39,7 @@ class GeodeticFrame(SpatialFrame):
 
     Examples
     --------
+    >>> from stonesoup_hmd import GeodeticFrame
     >>> frame = GeodeticFrame(origin=(50.8, -1.1, 0))
     >>> print(frame.to_centre([-1.1, 0, 50.9, 5], None).ravel().round().astype(int).tolist())
     [0, 0, 11125, 5]

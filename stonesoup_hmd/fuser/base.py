@@ -197,7 +197,9 @@ class Fuser(FillsNewProperties, Base):
         if weights.ndim > 1 and not self.batched:
             return _one_by_one(self._rule, inputs, weights)
         result = self.combine(inputs, weights)
-        if isinstance(result, Mixture) and self.combine.__module__.startswith("stonesoup_hmd."):
+        if isinstance(result, Mixture) and str(self.combine.__module__).startswith(
+            "stonesoup_hmd."
+        ):
             return result
         return self._checked_result(result, inputs[0])
 

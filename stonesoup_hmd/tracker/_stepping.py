@@ -121,7 +121,7 @@ class Stepper(Memory):
             raise FusionError(
                 f"{name} must give Estimates with {shape[0]} rows of {shape[1]} coordinates"
             )
-        if not strategy.estimate.__module__.startswith("stonesoup_hmd."):
+        if not str(strategy.estimate.__module__).startswith("stonesoup_hmd."):
             check_gaussians(*estimates.gaussian, lambda _: f"an estimate from {name}")
             estimates = estimates[np.arange(len(groups))]
             estimates.times[:] = picture.now
