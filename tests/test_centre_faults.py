@@ -12,7 +12,14 @@ from stonesoup.types.track import Track
 from support import assert_alike, at, cv, gaussian, mean_of
 from tracking import centre, local, pairings
 
-from stonesoup_hmd import ChernoffFuser, FusionError, FusionWarning, HarmonicMeanFuser, SourceFrame
+from stonesoup_hmd import (
+    ChernoffFuser,
+    FusionError,
+    FusionWarning,
+    HarmonicMeanFuser,
+    SourceFrame,
+    TrackManager,
+)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +120,7 @@ def test_a_bad_report_is_refused_and_nothing_is_lost(time, tracks, message):
     [
         ({"predictor": cv()}, "predictor"),
         ({"fuser": ChernoffFuser}, "fuser"),
+        ({"manager": TrackManager}, "manager is the class TrackManager"),
         ({"sources": [[]]}, "dict of sources"),
         ({"sources": {"A": 3}}, "source 'A'"),
         ({"strategy": "memory"}, "strategy"),

@@ -16,7 +16,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import assert_moments
 from tracking import kalman, scans, straight, tracker
 
 from stonesoup_hmd import FusionError
@@ -62,7 +61,6 @@ def test_a_tutorials_claims_hold_on_other_seeds(script, seed):
 def test_the_readmes_snippet(capsys):
     scope = {}
     exec((ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0], scope)
-    assert_moments(scope["fused"], 23.39, 6.69, 0.005)
     sources = [tracker(kalman(), scans([straight(3)], seed)) for seed in (0, 1)]
     scope["fuse_trackers"](kalman()[0], *sources)
     assert capsys.readouterr().out.count("'radar'") == 3

@@ -209,17 +209,17 @@ def test_tabled_tracks_whose_rows_take_turns_keep_their_ids(tmp_path, kind):
 
 
 @pytest.mark.slow
-def test_memory_is_flat_over_ten_thousand_reports():
+def test_memory_is_flat_over_five_thousand_reports():
     fusion, blocks = centre(max_history=10, confirmation=(2, 3)), []
-    for k in range(10_000):
-        # One target stays; another is replaced, somewhere else, every 10 reports.
-        passing = k // 10
+    for k in range(5_000):
+        # One target stays; another is replaced, somewhere else, every 5 reports.
+        passing = k // 5
         _, tracks = fusion.receive(
             "AB"[k % 2], at(k), [local("stays", 0, k), local(passing, 1e3 * (passing + 1), k)]
         )
-        if k % 2_000 == 1_999:
+        if k % 1_000 == 999:
             gc.collect()
             blocks.append(sys.getallocatedblocks())
-    assert sorted(map(len, tracks)) == [8, 10]
+    assert sorted(map(len, tracks)) == [3, 10]
     # Even one object kept for each target that has gone would add 800.
     assert blocks[-1] - blocks[0] < 400

@@ -10,6 +10,8 @@ from ._pairs import Pairs, find
 #: The odds that two neighbouring tracks of different sources each lack a partner are learnt from
 #: the present picture, within these limits.
 _UNSEEN = 0.05, 1.0
+#: Fewer tracks than this are no crowd, and say little of those odds, which are then scaled down.
+_ENOUGH = 8
 #: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
 #: track has many, but can be confused only with the nearest, so the count is capped.
 _KERNEL, _CROWDED = 4.0, 0.5
@@ -42,12 +44,9 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     # With no neighbour, the odds are even at the edge of the gate.
     floor = np.exp(-quantiles(probability, picture.motion.ndim)[dof] / 2)
     together = picture.tracks.group[own] == picture.tracks.group[other]
-    unseen = np.prod([_unpaired(side, source[other], together) for side in sides], 0)
-    unrelated = (
-        unseen.clip(*_UNSEEN)
-        * _KERNEL ** (-pairs["axes"][index] / 2)
-        * np.minimum(crowd, _CROWDED)
-    )
+    lacking, counts = np.stack([_unpaired(side, source[other], together) for side in sides], 1)
+    unseen = lacking.prod(0).clip(*_UNSEEN) * np.minimum(counts / _ENOUGH, 1).prod(0) ** 2
+    unrelated = unseen * _KERNEL ** (-pairs["axes"][index] / 2) * np.minimum(crowd, _CROWDED)
     # Volumes have units, so each is measured from the sharpest pair that either track has.
     reference = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
     learnt = pairs.scales(pairs.mean, picture, other)
@@ -64,11 +63,11 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, _SUSPECT))
 
 
-def _unpaired(tracks: Array, sources: Array, together: Array) -> Array:
-    """For each pair: among tracks that gate with its source, the odds of not being paired so."""
+def _unpaired(tracks: Array, sources: Array, together: Array) -> tuple[Array, Array]:
+    """By pair: the odds that a track which gates with its source is not paired, and the count."""
     candidates = np.bincount(sources, 1 / np.bincount(tracks)[tracks])
     paired = np.bincount(sources, together)
-    return ((candidates - paired + 0.5) / (paired + 0.5))[sources]
+    return ((candidates - paired + 0.5) / (paired + 0.5))[sources], candidates[sources]
 
 
 def _least(keys: Array, values: Array) -> Array:

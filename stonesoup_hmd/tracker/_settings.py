@@ -164,6 +164,8 @@ def _check_types(centre: Any) -> None:
         ("bias_estimator", BiasEstimator | None, "a BiasEstimator"),
     ]:
         value = getattr(centre, name)
+        if isinstance(value, type):
+            raise FusionError(f"{name} is the class {value.__name__}; call it to make one")
         if not isinstance(value, kind) or isinstance(value, str):
             raise FusionError(f"{name} is a {type(value).__name__}; give {example}")
     for name in ("max_age", "output_interval"):

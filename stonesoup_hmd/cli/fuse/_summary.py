@@ -55,7 +55,7 @@ def summarise(
             )
             lines.append(f"Bias of {source.name}: {_bias_text(bias)}")
     elif suspicions:
-        lines += [f"Bias suspected: {text}; try --bias" for text in suspicions]
+        lines += [f"Bias suspected: {text}; try --bias, or --reference" for text in suspicions]
     elif paired:
         lines.append("No bias is suspected. --bias makes a closer search.")
     return lines
