@@ -114,7 +114,7 @@ class Motion:
         then = stamp(estimates.times[rows[0]], time)
         if self.has_modes and all(map(is_linear, self.predictor.predictors)):
             layout = batch_last if len(rows) >= _LONG else np.asarray
-            batch = Density(Mixture(*map(layout, mixture[:3])), angles, then)
+            batch = Density(Mixture(*(layout(own) for own in mixture[:3])), angles, then)
             predicted = self.predictor.predict_modes(batch, time)[0]
         else:
             priors = (Density(select(mixture, i), angles, then) for i in range(len(rows)))
