@@ -9,13 +9,13 @@ from .linalg import Array
 from .reduction import prune_down, regroup
 
 #: Labels take memory for each pair of components, and no set of IMMs has more modes than this.
-_MAX_LABELS = 256
+MAX_LABELS = 256
 
 
 def labelled(inputs: Sequence[Mixture]) -> list[Mixture]:
     """Give every component of every input a label of its own, if feedback could need it."""
     total = sum(mixture.size for mixture in inputs)
-    if not len(inputs) < total <= _MAX_LABELS:
+    if not len(inputs) < total <= MAX_LABELS:
         return list(inputs)
     identity = np.eye(total)
     result, start = [], 0

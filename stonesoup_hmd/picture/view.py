@@ -10,6 +10,7 @@ import numpy as np
 
 from ..functions.densities import Gaussian
 from ..functions.linalg import Array
+from ..functions.modes import MAX_LABELS
 from ..fuser import Fuser
 from .batches import Failures
 from .channel import Channel
@@ -44,8 +45,6 @@ GROUP_COLUMNS = {
     "expires": NEVER,
     "metadata": None,
 }
-#: Labels take memory for each pair of components, and no set of IMMs has more modes than this.
-_MAX_LABELS = 256
 
 
 class Arrival(NamedTuple):
@@ -300,7 +299,7 @@ class Picture:
         """
         tracks = self.inputs[groups]
         sizes = np.where(tracks >= 0, self.track_table.estimates.sizes[tracks], 0)
-        sizes[sizes.sum(1) > _MAX_LABELS] = 0
+        sizes[sizes.sum(1) > MAX_LABELS] = 0
         return np.column_stack([np.zeros(len(groups), int), sizes.cumsum(1)])
 
     def labelled(self, groups: Array, spare: int = 0) -> tuple[Estimates, Array]:

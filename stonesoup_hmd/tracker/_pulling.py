@@ -14,6 +14,7 @@ from ..picture.table import Memory, Records
 from ._inbox import Inbox, refuse_leap
 from ._ledger import Ledger
 from ._life import LEAST_LIFE
+from ._settings import wrapped_readers
 from ._snapshots import Report
 from .source import FusionSource
 
@@ -201,5 +202,5 @@ def _remade(part: Any) -> Any:
 def _is_record(source: Any) -> bool:
     """Whether a source can be read ahead at no cost. A tracker would miss its feedback."""
     if isinstance(source, Feeder):
-        return all(map(_is_record, getattr(source, "readers", None) or [source.reader]))
+        return all(map(_is_record, wrapped_readers(source)))
     return isinstance(source, Reader | Sequence)

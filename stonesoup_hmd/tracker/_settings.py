@@ -246,7 +246,7 @@ def _is_incremental(tracks: Any) -> bool:
         return isinstance(tracks, TrackReader)
     if isinstance(tracks, ReplayTrackFeeder):
         return False
-    inner = _wrapped(tracks)
+    inner = wrapped_readers(tracks)
     # One feeder gives empty reports between scans, and the others one reader's tracks at a time.
     return isinstance(tracks, TimeSyncFeeder) or len(inner) > 1 or any(map(_is_incremental, inner))
 
@@ -254,11 +254,11 @@ def _is_incremental(tracks: Any) -> bool:
 def _is_recorded(tracks: Any) -> bool:
     """Whether the tracks are read from a record, where no filter could use feedback."""
     if isinstance(tracks, Feeder) and not isinstance(tracks, ReplayTrackFeeder):
-        return all(map(_is_recorded, _wrapped(tracks)))
+        return all(map(_is_recorded, wrapped_readers(tracks)))
     return isinstance(tracks, TrackReader | YAMLTrackReader)
 
 
-def _wrapped(feeder: Feeder) -> list[Any]:
+def wrapped_readers(feeder: Feeder) -> list[Any]:
     return list(getattr(feeder, "readers", None) or [feeder.reader])
 
 
