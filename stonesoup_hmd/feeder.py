@@ -65,7 +65,7 @@ class TrackDetectionFeeder(DetectionFeeder):
                 try:
                     key, detection = self._convert(item, time)
                 except FusionError as error:
-                    warn(f"{error}. It is left out.")
+                    warn(f"{error}. It is left out.", "bad state", source=self.source)
                     continue
                 present.add(key)
                 if key not in previous and key != sent.get(item):

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
+from ..functions.errors import FusionWarning
 from ..functions.linalg import Array
 from ..picture import CentreComponent, Estimates, Picture
 from ..picture.correction import Correction
@@ -14,8 +15,7 @@ class Revision(NamedTuple):
 
     #: The sources whose correction has changed so much that what was fused before is wrong.
     moved: Collection[Hashable] = ()
-    #: For each warning: the source, the cause and the message.
-    warnings: Sequence[tuple[Hashable, str, str]] = ()
+    warnings: Sequence[FusionWarning] = ()
 
 
 class BiasMonitor(CentreComponent):

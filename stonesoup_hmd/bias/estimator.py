@@ -10,7 +10,7 @@ import numpy as np
 from stonesoup.base import Property
 
 from ..functions.checks import as_floats
-from ..functions.errors import FusionError
+from ..functions.errors import FusionError, FusionWarning
 from ..functions.linalg import Array, apply, square_root, transpose
 from ..functions.registration import shares
 from ..picture import Estimates, Picture
@@ -201,43 +201,66 @@ class BiasEstimator(BiasMonitor):
         self._applied, self._corrections = applied, corrections
         return moved
 
-    def _warnings(
-        self, picture: Picture, error: Exception | None
-    ) -> list[tuple[Hashable, str, str]]:
-        survey, found = self._survey, {}
+    def _warnings(self, picture: Picture, error: Exception | None) -> list[FusionWarning]:
+        survey, found = self._survey, []
         heard = survey.evidence.names or [channel.name for channel in picture.channels if channel]
         if self.reference is not None and self.reference not in heard:
-            found[self.reference, "unused"] = (
-                f"the bias estimator's reference, {self.reference!r}, has shared no target "
-                f"with another source, so it has no effect; the sources with tracks are "
-                f"{list(survey.priors)[:20]}"
+            found.append(
+                FusionWarning(
+                    f"the bias estimator's reference, {self.reference!r}, has shared no target "
+                    f"with another source, so it has no effect; the sources with tracks are "
+                    f"{list(survey.priors)[:20]}",
+                    "unused",
+                    source=self.reference,
+                )
             )
         if error is not None:
-            found[None, "bias failure"] = (
-                f"the biases cannot be estimated ({error}), so they stay as they were; look for a "
-                "track with an extreme mean or covariance"
+            found.append(
+                FusionWarning(
+                    f"the biases cannot be estimated ({error}), so they stay as they were",
+                    "bias failure",
+                    "look for a track with an extreme mean or covariance",
+                    source=None,
+                )
             )
         if suspects := survey.suspects():
-            found[suspects[0], "blame"] = (
-                f"sources {listed(suspects)} disagree, and their tracks cannot "
-                "show which is biased, so the fused tracks lie between them with wider "
-                "covariances; name a sound source as BiasEstimator(reference=...)"
+            found.append(
+                FusionWarning(
+                    f"sources {listed(suspects)} disagree, and their tracks cannot "
+                    "show which is biased, so the fused tracks lie between them with wider "
+                    "covariances",
+                    "blame",
+                    "name a sound source as BiasEstimator(reference=...)",
+                    source=suspects[0],
+                    suspects=suspects,
+                )
             )
         for name in survey.without_velocity:
             if (name, CLOCK) in survey.evidence.faults:
-                found[name, "clock"] = (
-                    f"the clock of source {name!r} is fast by {self.biases[name].clock} s, but it "
-                    "gives no velocities, so only those of its tracks that are already paired can "
-                    "be corrected; take that much from its time stamps"
+                found.append(
+                    FusionWarning(
+                        f"the clock of source {name!r} is fast by {self.biases[name].clock} s, "
+                        "but it gives no velocities, so only those of its tracks that are already "
+                        "paired can be corrected",
+                        "clock offset",
+                        "take that much from its time stamps",
+                        source=name,
+                    )
                 )
         for first, second in survey.couples.doubted:
-            found[first, f"pattern {second}"] = (
-                f"sources {first!r} and {second!r} see a regular pattern of targets in "
-                "different places; they may see different parts of it, so no bias between "
-                "them is corrected"
+            found.append(
+                FusionWarning(
+                    f"sources {first!r} and {second!r} see a regular pattern of targets in "
+                    "different places; they may see different parts of it, so no bias between "
+                    "them is corrected",
+                    "pattern",
+                    source=first,
+                    reason=second,
+                )
             )
-        self._lasted = {key: self._lasted.get(key, 0) + 1 for key in found}
-        return [(*key, text) for key, text in found.items() if self._lasted[key] == _LASTING]
+        keys = [(own.fields["source"], own.cause, own.fields.get("reason")) for own in found]
+        self._lasted = {key: self._lasted.get(key, 0) + 1 for key in keys}
+        return [own for own, key in zip(found, keys) if self._lasted[key] == _LASTING]
 
     def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
         """:meta private:"""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+from ..functions.errors import FusionWarning
 from ..functions.linalg import Array
 from ..picture import Picture
 from ..picture.times import NEVER
@@ -60,35 +61,48 @@ class BiasWatch(BiasMonitor):
         survey.look(picture, {}, Priors())
         steps.tracks.stepped[:] = NEVER
         found = self._offsets(picture) | self._understated()
-        lasting = [(*key, text) for key, text in found.items() if key in self._suspected]
+        lasting = [warning for key, warning in found.items() if key in self._suspected]
         self._suspected = list(found)
         return Revision(warnings=lasting)
 
-    def _offsets(self, picture: Picture) -> dict[tuple[Hashable, str], str]:
+    def _offsets(self, picture: Picture) -> dict[tuple[Hashable, str], FusionWarning]:
         survey, found = self._survey, {}
         harmful = [name for name, size in survey.compared.items() if size > _HARMFUL]
         suspects = survey.suspects()
         if set(suspects) & set(harmful):
-            found[suspects[0], "bias"] = (
+            found[suspects[0], "bias"] = FusionWarning(
                 f"the tracks of sources {listed(suspects)} lie at a steady "
                 "offset from each other, so targets may be doubled or misplaced; one has a bias "
-                f"in its position, bearing or clock; {_CURE.format('reference=<the sound one>')}"
+                "in its position, bearing or clock",
+                "bias",
+                _CURE.format("reference=<the sound one>"),
+                source=suspects[0],
+                suspects=suspects,
             )
         for name in harmful:
             if survey.chance(name) > 0.9:
                 parts = survey.model.described(*survey.estimate(name))
                 bias = Bias(picture.time, 1.0, *parts, self._survey.steps.scale(None), None)  # type: ignore[call-arg]
-                found[name, "bias"] = (
+                found[name, "bias"] = FusionWarning(
                     f"the tracks of source {name!r} lie at a steady offset from the others' "
-                    f"({bias}), so targets may be doubled or misplaced; {_CURE.format('')}"
+                    f"({bias}), so targets may be doubled or misplaced",
+                    "bias",
+                    _CURE.format(""),
+                    source=name,
+                    suspects=[name],
+                    bias=bias,
                 )
         return found
 
-    def _understated(self) -> dict[tuple[Hashable, str], str]:
+    def _understated(self) -> dict[tuple[Hashable, str], FusionWarning]:
         return {
-            (name, "overconfident"): (
+            (name, "overconfident"): FusionWarning(
                 f"the covariances of source {name!r} are about {scale:.0f} times too small for "
-                f"the steps that its tracks take, so it gets too much weight; {_CURE.format('')}"
+                "the steps that its tracks take, so it gets too much weight",
+                "overconfident",
+                _CURE.format(""),
+                source=name,
+                scale=scale,
             )
             for name, (scale, _) in self._survey.steps.scales.items()
             if scale > _PLAINLY

@@ -117,12 +117,12 @@ def _has_margin(whole: Array, products: Array, log_priors: Array) -> Array:
     fits = (spectrum(room)[1][..., 0] > -1e-9) & (diagonal(room) >= 0).all(-1)
     valid = (fits | (log_priors == -np.inf)).all((-1, -2), keepdims=True)
     if not valid.all():
-        warnings.warn(
+        finding = (
             "the shared denominator is too narrow for a pair of components, so this fusion used "
-            "the pairwise one; choose denominator='pairwise' to use it always",
-            FusionWarning,
-            stacklevel=2,
+            "the pairwise one"
         )
+        advice = "choose denominator='pairwise' to use it always"
+        warnings.warn(FusionWarning(finding, "denominator", advice), stacklevel=2)
     return valid
 
 

@@ -225,4 +225,5 @@ def _check_modes_are_kept(prior: Any) -> None:
     else:
         return
     # Unlike a warning that names a track, this is shown only once.
-    warnings.warn(problem, FusionWarning, stacklevel=3)
+    finding, _, advice = problem.rpartition("; ")
+    warnings.warn(FusionWarning(finding, "modes lost", advice), stacklevel=3)

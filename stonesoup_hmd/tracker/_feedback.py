@@ -136,7 +136,9 @@ class Feedback(Memory):
     @staticmethod
     def _warn(store: Store, row: int, reason: object) -> None:
         message = f"{store.name_of(row)} got no feedback: {reason}"
-        store.sources.ledger.warn(store.source_of(row), f"feedback {reason}"[:40], message)
+        store.sources.ledger.warn(
+            store.source_of(row), "feedback", message, reason=str(reason)[:30]
+        )
 
 
 def _built_on(track: Any, fed_track: Any, given: Any) -> bool:

@@ -9,7 +9,7 @@ from zlib import crc32
 
 from ..picture.table import Memory
 from ..picture.times import NEVER, SECOND, stamp
-from ._ledger import Ledger
+from ._ledger import COUNTED, Ledger
 from ._life import AGE_IN_INTERVALS, LEAST_LIFE
 from ._snapshots import Report
 from ._sources import Sources
@@ -93,7 +93,8 @@ class Inbox(Memory):
                 "last leap",
                 f"source {source!r} reported for {report['time']}, far ahead of "
                 f"{stamp(self.newest, report['time'])}, and no report has followed to bear that "
-                "out. It is used, so older tracks end; check its clock",
+                "out. It is used, so older tracks end",
+                "check its clock",
             )
 
     def _believe(self, sources: Sources) -> None:
@@ -167,16 +168,13 @@ class Inbox(Memory):
             if len(run) > _LONGEST_RUN:
                 del run[0]
         newest = stamp(self.stamps[source][-1] if overtaken else self.newest, report["time"])
-        ledger.warn(
-            source,
-            "late" if overtaken else "too old",
-            f"source {source!r} reported for {report['time']} after it had reported for {newest}. "
-            "A report older than its source's newest is left out; the centre's counts show any "
-            "more."
-            if overtaken
-            else f"source {source!r} reported for {report['time']} after another had reported for "
-            f"{newest}, so it is too old to use; check its clock, or raise max_age",
-        )
+        sent = f"source {source!r} reported for {report['time']} after"
+        if overtaken:
+            finding = f"{sent} it had reported for {newest}. A report older than its source's "
+            ledger.warn(source, "late", finding + "newest is left out", COUNTED)
+        else:
+            finding = f"{sent} another had reported for {newest}, so it is too old to use"
+            ledger.warn(source, "too old", finding, "check its clock, or raise max_age")
 
     def _rewind(self, run: list[Report], sources: Sources) -> None:
         """Follow a source's clock back, and the centre's too if no other source keeps to it."""
@@ -196,7 +194,7 @@ class Inbox(Memory):
             ahead, then = source, stamp(max(self.stamps.get(source) or [self.newest]), now)
             cause = f"the clock of source {source!r} has gone back from {then} to {now} and "
             cause += "stayed there"
-        sources.ledger.warn(ahead, f"clock {outcome}", f"{cause}, so the centre {outcome}")
+        sources.ledger.warn(ahead, "clock", f"{cause}, so the centre {outcome}", reason=outcome)
         # When the centre's own clock goes back, what others sent for those times is late no more.
         runs = [self.behind.pop(name) for name in (list(self.behind) if restart else [source])]
         again = sorted((r for own in runs for r in own if first["at"] - r["at"] <= wait), key=_at)
@@ -306,5 +304,6 @@ def refuse_leap(report: Report, by: Report, ledger: Ledger) -> None:
         source,
         "leap",
         f"source {source!r} reported for {report['time']}, far ahead of the report for "
-        f"{by['time']} that came next, so that report is left out; check its clock",
+        f"{by['time']} that came next, so that report is left out",
+        "check its clock",
     )

@@ -13,7 +13,7 @@ from ..functions.linalg import Array, symmetric, transpose
 from ..picture import Estimates
 from ..picture.channel import Channel
 from ..picture.table import objects
-from ._ledger import Ledger, track_name
+from ._ledger import Ledger
 from ._snapshots import Report, Snapshots
 
 #: Larger values are taken for corruption: their squares would overflow.
@@ -56,11 +56,7 @@ def read_round(
     snapshots: Snapshots, channel: Channel, time: datetime.datetime, ledger: Ledger
 ) -> tuple[Array, Estimates]:
     """The places of the valid snapshots, in an order fixed by their content, and their reports."""
-
-    def leave_out(place: int, cause: str, reason: object) -> None:
-        name = track_name(channel.name, snapshots.ids[place])
-        ledger.leave_out(channel.name, cause, f"{name} {reason}")
-
+    name, ids = channel.name, snapshots.ids
     by_shape = defaultdict(list)
     for place, packed in enumerate(snapshots.packed):
         if packed is not None:
@@ -70,13 +66,13 @@ def read_round(
         local = _unpacked(snapshots, listed, shape)
         places, reasons = np.array(listed), _faults(local)
         for index, reason in reasons.items():
-            leave_out(listed[index], reason, reason)
+            ledger.leave_out(name, ids[listed[index]], "bad state", reason, reason=reason)
         if reasons:
             sound = np.delete(np.arange(len(places)), list(reasons))
             places, local = places[sound], local[sound]
         reports, failures = channel.as_reports(local, time)
         for index, error in failures.items():
-            leave_out(places[index], "frame", error)
+            ledger.leave_out(name, ids[places[index]], "frame", error)
         order = np.lexsort(local.means[:, 0].T[::-1])
         order = order[~np.isin(order, list(failures))] if failures else order
         found.append((places[order], reports[order]))

@@ -4,9 +4,11 @@ from collections.abc import Collection, Hashable, Mapping
 from difflib import SequenceMatcher
 from typing import Any
 
+from ..functions.errors import FusionWarning
 from ..picture.table import Memory
-from ..types.warning import warn
+from ..types.warning import issue
 
+COUNTED = "the centre's counts show any more."
 OUTCOMES = ("used", "repeated", "late", "refused")
 #: A name with a setting is pointed out once another has reported this often: soon if the two are
 #: alike, and later if not, since its source may only be slow to start.
@@ -21,7 +23,7 @@ class Ledger(Memory):
     def __init__(self) -> None:
         self.counts: dict[Hashable, dict[str, int]] = {}
         self.causes: dict[Hashable, set[str]] = {}
-        self.waiting: list[str] = []
+        self.waiting: list[FusionWarning] = []
 
     def count(self, source: Hashable, outcome: str, number: int = 1) -> None:
         self.counts[source] = counts = self.of(source)
@@ -30,21 +32,32 @@ class Ledger(Memory):
     def of(self, source: Hashable) -> dict[str, int]:
         return self.counts.get(source) or dict.fromkeys([*OUTCOMES, "tracks_left_out"], 0)
 
-    def warn(self, source: Hashable, cause: str, message: str) -> None:
-        """Warn, unless the source has been warned of for this cause before."""
-        causes = self.causes.setdefault(source, set())
-        if cause not in causes:
-            causes.add(cause)
-            self.waiting.append(message)
+    def warn(
+        self, source: Hashable, cause: str, finding: str, advice: str = "", **fields: Any
+    ) -> None:
+        self.add(FusionWarning(finding, cause, advice, source=source, **fields))
 
-    def leave_out(self, source: Hashable, cause: str, message: str) -> None:
+    def add(self, warning: FusionWarning) -> None:
+        """Queue a warning, unless its source has had one of that cause and ``reason``."""
+        causes = self.causes.setdefault(warning.fields["source"], set())
+        if (key := f"{warning.cause} {warning.fields.get('reason', '')}".strip()) not in causes:
+            causes.add(key)
+            self.waiting.append(warning)
+
+    def leave_out(
+        self, source: Hashable, track: Any, cause: str, fault: object, **fields: Any
+    ) -> None:
+        """Count a track's state that cannot be used. An error's text gives its own advice."""
         self.count(source, "tracks_left_out")
-        self.warn(source, cause, f"{message}. It is left out; the centre's counts show any more.")
+        fault, _, cure = str(fault).partition("; ")
+        finding = f"{track_name(source, track)} {fault}. It is left out"
+        advice = "; ".join(filter(None, [cure, COUNTED]))
+        self.warn(source, cause, finding, advice, track=track, **fields)
 
     def announce(self) -> None:
         """Warnings wait until the work is done, since a user's filter may make them errors."""
         while self.waiting:
-            warn(self.waiting.pop(0))
+            issue(self.waiting.pop(0))
 
     def forget(self, source: Hashable) -> None:
         self.counts.pop(source, None)

@@ -1,6 +1,7 @@
 """Copying a source's report as it arrives, since its tracks are live objects."""
 
 import datetime
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
@@ -16,7 +17,7 @@ from ..migration import first_evidence
 from ..picture.times import NEVER, micros, steady
 from ..types.convert import read_packed
 from ..types.evidence import FusionEvidence
-from ._ledger import Ledger, track_name
+from ._ledger import COUNTED, Ledger
 
 #: A state that its own source gives less than even odds of existing is no detection, and one
 #: that it all but rules out is not used at all.
@@ -103,23 +104,19 @@ class Reader(NamedTuple):
             ):
                 kind = type(track).__name__
                 unread.append(None)
-                ledger.leave_out(
-                    source, "stray", f"source {source!r} sent a {kind}, not a Track with an id"
-                )
+                ledger.count(source, "tracks_left_out")
+                finding = f"source {source!r} sent a {kind}, not a Track with an id"
+                ledger.warn(source, "stray", f"{finding}. It is left out", COUNTED)
                 continue
             try:
                 snapshot = self._snapshot(track, track_id, time, at)
             except FusionError as error:
                 unread.append(track_id)
-                ledger.leave_out(
-                    source,
-                    "".join(filter(str.isalpha, str(error)))[:40],
-                    f"{track_name(source, track_id)} {error}",
-                )
+                reason = re.sub(r"[\W\d]+", " ", str(error))[:40]
+                ledger.leave_out(source, track_id, "bad state", error, reason=reason)
                 continue
             if (first := snapshots.setdefault(track_id, snapshot)) is not snapshot:
-                message = f"{track_name(source, track_id)} is in the report twice"
-                ledger.leave_out(source, "twice", message)
+                ledger.leave_out(source, track_id, "twice", "is in the report twice")
                 # A set has no order, so the choice goes by content.
                 snapshots[track_id] = min(
                     first, snapshot, key=lambda own: own[1] and own[1][1] or b""

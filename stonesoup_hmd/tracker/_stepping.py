@@ -84,7 +84,7 @@ class Stepper(Memory):
             if revision is not None:
                 store.correct(revision.moved)
                 for warning in revision.warnings:
-                    self.ledger.warn(*warning)
+                    self.ledger.add(warning)
 
     def _manage(self) -> Picture:
         store, manager = self.store, self.settings.manager
@@ -168,7 +168,8 @@ class Stepper(Memory):
                     None,
                     "uneven steps",
                     "a time-invariant transition model is applied once for each of the centre's "
-                    "steps, but these are uneven; use a model that takes the interval, such as "
+                    "steps, but these are uneven",
+                    "use a model that takes the interval, such as "
                     "ConstantVelocity, or set output_interval to the model's own",
                 )
 

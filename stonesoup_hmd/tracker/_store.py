@@ -197,8 +197,8 @@ class Store(Memory):
             estimates, failures = channel.project(tracks.reports[rows], self.time)
             tracks.estimates.put(rows, estimates)
             for place, error in failures.items():
-                message = f"{self.name_of(rows[place])} cannot be predicted ({error})"
-                self.sources.ledger.leave_out(channel.name, "prediction", message)
+                track, fault = tracks.id[rows[place]], f"cannot be predicted: {error}"
+                self.sources.ledger.leave_out(channel.name, track, "prediction", fault)
                 self._release(rows[[place]], may_return=True)
 
     def _forget_old(self, rows: Array) -> None:

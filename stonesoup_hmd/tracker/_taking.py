@@ -127,9 +127,8 @@ class _Taking:
                 outcomes[index] = _REPEATED
         for index in (outcomes == _LATE).nonzero()[0].tolist():
             time = stamp(times[index], self.store.time)
-            name = self.store.name_of(rows[index])
-            message = f"{name} has a state for {time}, older than one that it has already sent"
-            self.ledger.leave_out(self.name, "late", message)
+            fault = f"has a state for {time}, older than one that it has already sent"
+            self.ledger.leave_out(self.name, tracks.id[rows[index]], "late", fault)
         return outcomes
 
     def _changed(self) -> tuple[Array, Estimates, Array, Array]:
@@ -160,8 +159,9 @@ class _Taking:
                 "too old",
                 f"{track_name(self.name, tracks.id[row])} has a state for "
                 f"{stamp(tracks.reports.times[row], self.store.time)}, over "
-                f"{tracks.life[row] / SECOND:g} s behind the centre, so it is too old to use; "
+                f"{tracks.life[row] / SECOND:g} s behind the centre, so it is too old to use",
                 "check its clock, or raise max_age",
+                track=tracks.id[row],
             )
 
     def _notice_turnover(self, excess: int) -> None:
@@ -172,8 +172,9 @@ class _Taking:
                 self.name,
                 "turnover",
                 f"most tracks of source {self.name!r} are missing from its next report, so they "
-                "end and get new ids; if its reports list only the tracks that have changed, "
-                "give it as FusionSource(incremental=True)",
+                "end and get new ids",
+                "if its reports list only the tracks that have changed, give it as "
+                "FusionSource(incremental=True)",
             )
 
 

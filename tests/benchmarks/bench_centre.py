@@ -13,15 +13,19 @@ from stonesoup.hypothesiser.distance import DistanceHypothesiser
 from stonesoup.initiator.simple import SimpleMeasurementInitiator
 from stonesoup.measures import Euclidean, Mahalanobis
 from stonesoup.metricgenerator.ospametric import GOSPAMetric
+from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.transition.linear import (
     CombinedLinearGaussianTransitionModel,
     ConstantVelocity,
 )
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.tracker.simple import MultiTargetTracker
+from stonesoup.types.detection import Detection
+from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
 from stonesoup.updater.chernoff import ChernoffUpdater
+from stonesoup.updater.kalman import KalmanUpdater
 from timing import Row
 
 from stonesoup_hmd import FusionCentre
@@ -97,6 +101,28 @@ def cost(targets):
     return np.array([seconds, peak])
 
 
+def small_step(scans=150):
+    """One scan of two sources and three targets, over the six stock Kalman steps behind it."""
+    sources, _ = scene(3, scans)
+    predictor = KalmanPredictor(MODEL)
+    updater = KalmanUpdater(LinearGaussian(4, (0, 2), 25 * np.eye(2)))
+    fusion, ours, theirs = FusionCentre(predictor), [], []
+    for first, second in zip(sources["A"], sources["B"]):
+        states = [track.state for track in first[1] | second[1]]
+        detections = [Detection(state.mean[[0, 2]], first[0] + STEP) for state in states]
+        start = time.process_time()
+        fusion.receive("A", *first)
+        fusion.receive("B", *second)
+        middle = time.process_time()
+        for state, detection in zip(states, detections):
+            prediction = predictor.predict(state, detection.timestamp)
+            updater.update(SingleHypothesis(prediction, detection))
+        ours.append(middle - start)
+        theirs.append(time.process_time() - middle)
+    # The mean includes the centre's occasional checks for bias.
+    return np.mean(ours[10:]) / np.mean(theirs[10:])
+
+
 def rows():
     sources, truths = scene(100, 5)
     (ours, fused), (theirs, baseline) = run(centre(sources)), run(stock(sources))
@@ -104,7 +130,10 @@ def rows():
     longer, larger = cost(10_000) / cost(1_000)
     small = "FusionCentre, 100 targets, 4 sources", "stock feeder, GNN and ChernoffUpdater"
     large = "FusionCentre, 10,000 targets, 4 sources", "itself at 1,000 targets, same density"
+    few = "FusionCentre, one scan of 3 targets and 2 sources", "6 stock Kalman steps"
+    fixed = small_step()
     return [
+        Row(*few, fixed, "at most 1.5 times the time", fixed <= 1.5),
         Row(*small, speed, "at least 30 times faster", speed >= 30),
         Row(*small, error, "at most 1 times its GOSPA", error <= 1),
         Row(*large, longer, "at most 12 times the time", longer <= 12),
