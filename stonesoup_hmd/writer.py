@@ -19,6 +19,7 @@ from stonesoup.base import Property
 from stonesoup.types.track import Track
 from stonesoup.writer.base import Writer
 
+from .frame.placement import Placement, marked, merged, placement_of
 from .functions.checks import as_floats, check_gaussians
 from .functions.errors import FusionError
 from .functions.linalg import Array
@@ -28,6 +29,8 @@ from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, 
 from .reader.names import IDENTITIES, recognise
 from .reader.places import places_of
 from .types.convert import read_state
+from .types.reading import in_utc
+from .types.warning import warn
 
 __all__ = ["TrackFileWriter"]
 
@@ -47,13 +50,15 @@ class _Row(NamedTuple):
 class _Spool:
     """Rows that wait on disk, since the header needs them all and a later one may replace one."""
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], placement: Placement | None) -> None:
         self._file, self._size = file, 0
         #: Where each row starts, by its time and then its id.
         self._starts: dict[datetime.datetime, dict[str, int]] = {}
         self.ndims: set[int] = set()
         #: The metadata keys of all rows.
         self.keys: set[str] = set()
+        #: What their positions mean, as far as is known.
+        self.placement = placement
 
     def __len__(self) -> int:
         return sum(map(len, self._starts.values()))
@@ -90,7 +95,8 @@ class TrackFileWriter(Writer):
     origin: Sequence[float] | None = Property(
         default=None,
         doc="Latitude and longitude in degrees, and optionally altitude in metres. If given, x, y "
-        "and z are east, north and up from there, and each row gains its latitude and longitude.",
+        "and z are east, north and up from there, and each row gains its latitude and longitude. "
+        "By default it is that of the reader or centre that made the tracks, if known.",
     )
     mapping: Sequence[int] | None = Property(
         default=None,
@@ -107,7 +113,8 @@ class TrackFileWriter(Writer):
             )
         if self.mapping is not None and len(self.mapping) not in (4, 6):
             raise FusionError(f"mapping is {self.mapping!r}; give 4 or 6 indices")
-        self._origin()
+        if self.origin is not None:
+            self._given_origin(placement_of(self.tracks_source))
 
     def __enter__(self) -> "TrackFileWriter":
         return self
@@ -129,7 +136,7 @@ class TrackFileWriter(Writer):
         if isinstance(source, TrackFileReader) and source.path.resolve() == self.path.resolve():
             raise FusionError(f"{self.path} is the file being read; write to another")
         with _replacing(self.path) as file, TemporaryFile(dir=Path(file.name).parent) as disk:
-            spool = _Spool(disk)
+            spool = _Spool(disk, placement_of(source))
             for item in source:
                 self._collect(item, spool)
             csv.writer(file).writerows(map(_within_limits, self._lines(spool)))
@@ -141,25 +148,28 @@ class TrackFileWriter(Writer):
         :meta private:
         """
 
-    def _geodetic(self) -> bool:
-        return getattr(self.tracks_source, "geodetic", False) is True
-
-    def _origin(self) -> list[float] | None:
-        origin = self.origin
-        if origin is None and isinstance(self.tracks_source, TrackFileReader):
-            origin = self.tracks_source.contents.origin
-        if origin is None:
-            return None
-        values = as_floats(origin, "origin")
+    def _given_origin(self, placement: Placement | None) -> tuple[float, ...]:
+        values = as_floats(self.origin, "origin")  # type: ignore[arg-type]
         if (
             values.shape not in ((2,), (3,))
             or not np.isfinite(values).all()
             or abs(values[0]) > 90
         ):
-            raise FusionError(f"origin is {origin!r}; give (latitude, longitude[, altitude])")
-        if self._geodetic():
+            raise FusionError(f"origin is {self.origin!r}; give (latitude, longitude[, altitude])")
+        if placement and placement.geodetic:
             raise FusionError("the tracks are already in longitude and latitude; give no origin")
-        return [*values.tolist(), 0.0][:3]
+        return (*values.tolist(), 0.0)[:3]
+
+    def _origin(self, placement: Placement) -> tuple[float, ...] | None:
+        if self.origin is None:
+            return placement.origin
+        origin = self._given_origin(placement)
+        if not placement.agrees_with(placement._replace(origin=origin)):
+            warn(
+                f"The tracks are in {placement}, but are written unchanged as from {origin}. To "
+                "move them, pass them through a FusionCentre with a SiteFrame."
+            )
+        return origin
 
     def _collect(self, item: Any, spool: _Spool) -> None:
         try:
@@ -176,7 +186,7 @@ class TrackFileWriter(Writer):
             seen.add(name)
             metadatas, later = getattr(track, "metadatas", ()), None
             for index in reversed(range(len(states))):
-                key = _in_utc(states[index].timestamp or time, name), name
+                key = _row_time(states[index].timestamp or time, name), name
                 if key == later:
                     continue
                 # The newest state may have been revised since it was last seen; older ones not.
@@ -189,6 +199,7 @@ class TrackFileWriter(Writer):
                     isinstance(unreported, list) and (self.mapping or range(6))[-2] in unreported
                 )
                 spool.put(_Row(*key, self._moments(states[index], name), flat, _cells(metadata)))
+                spool.placement = merged(spool.placement, marked(states[index]), "tracks_source")
                 later = key
 
     def _moments(self, state: Any, name: str) -> Array:
@@ -207,8 +218,10 @@ class TrackFileWriter(Writer):
     def _lines(self, spool: _Spool) -> Iterator[list[str]]:
         if len(spool.ndims) > 1:
             raise FusionError("some tracks are 2-D and some 3-D; write them to separate files")
-        ndim, origin, extras = max(spool.ndims, default=4), self._origin(), sorted(spool.keys)
-        names = (GEODETIC if self._geodetic() else CARTESIAN)[:ndim]
+        ndim, extras = max(spool.ndims, default=4), sorted(spool.keys)
+        placement = spool.placement or Placement()
+        origin = self._origin(placement)
+        names = (GEODETIC if placement.geodetic else CARTESIAN)[:ndim]
         covariances = [f"cov_{a}_{b}" for a in names for b in names]
         places = [*("latitude", "longitude", "altitude")[: ndim // 2], *ORIGIN] if origin else []
         yield ["time", "id", *names, *covariances, *places, *map(_heading, extras)]
@@ -227,7 +240,7 @@ class TrackFileWriter(Writer):
                 ]
 
 
-def _numbers(rows: list[_Row], origin: list[float] | None) -> Array:
+def _numbers(rows: list[_Row], origin: Sequence[float] | None) -> Array:
     """Each row's mean and covariance, and then the columns that put it on the Earth."""
     moments = np.array([row.moments for row in rows])
     means, covars = moments[:, 0], moments[:, 1:]
@@ -240,10 +253,10 @@ def _numbers(rows: list[_Row], origin: list[float] | None) -> Array:
     return np.hstack(columns)
 
 
-def _in_utc(time: Any, name: str) -> datetime.datetime:
+def _row_time(time: Any, name: str) -> datetime.datetime:
     if not isinstance(time, datetime.datetime):
         raise FusionError(f"track {name!r} has a state at {time!r}; give each a datetime")
-    return time.replace(tzinfo=None) - (time.utcoffset() or datetime.timedelta())
+    return in_utc(time).replace(tzinfo=None)
 
 
 def _cells(metadata: Mapping) -> dict[str, str]:

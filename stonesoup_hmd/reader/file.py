@@ -17,6 +17,7 @@ from stonesoup.reader.base import TrackReader
 from stonesoup.types.state import GaussianState
 from stonesoup.types.track import Track
 
+from ..frame.placement import Placement, mark
 from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
 from ._assemble import assemble
@@ -175,10 +176,18 @@ class TrackFileReader(TrackReader):
         """Whether states hold longitude and latitude, and so need a ``GeodeticFrame``."""
         return self.contents.geodetic
 
+    @property
+    def placement(self) -> Placement:
+        """What the positions mean, for a centre or a writer.
+
+        :meta private:
+        """
+        return Placement(self.geodetic, self.contents.origin, self.contents.axes == 3)
+
     @BufferedGenerator.generator_method
     def tracks_gen(self) -> Iterator[tuple[datetime.datetime, set[Track]]]:
         """Yield each distinct time, and the tracks that have a row at it."""
-        contents = self.contents
+        contents, placement = self.contents, self.placement
         remaining = Counter(contents.ids)
         live: dict[str, Track] = {}
         for rows in contents.reports():
@@ -191,6 +200,7 @@ class TrackFileReader(TrackReader):
                 track = live[name] if remaining[name] else live.pop(name)
                 mean, covar = contents.means[row, :, None].copy(), contents.covars[row].copy()
                 track.states.append(GaussianState(mean, covar, time))
+                mark(track.states[-1], placement)
                 track.metadatas.append(self._metadata(row))
                 if self.max_history is not None:
                     del track.states[: -self.max_history], track.metadatas[: -self.max_history]
