@@ -17,6 +17,7 @@ from ..functions.kinematics import Pose, joined, pose_between, split
 from ..functions.linalg import Array, all_finite
 from ..types.angles import read_vector
 from ..types.mapping import checked_mapping
+from ..types.reading import in_utc
 
 Indices = Sequence[int] | None
 #: In m/s. Below it a carrier has no direction of travel, as for a Stone Soup platform.
@@ -122,7 +123,7 @@ class Carrier:
 
         try:
             # Two times in one zone would subtract by the wall clock.
-            zero = zero if zero.tzinfo is None else zero.astimezone(datetime.timezone.utc)
+            zero = in_utc(zero)
             wanted = np.array([(time - zero).total_seconds() for time in times])
             wanted = wanted if wanted.any() else wanted[:1]
             # Reach one distinct time further each way, so that even at an end there are two.

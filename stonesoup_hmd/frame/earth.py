@@ -15,7 +15,7 @@ from ..functions.kinematics import from_body, to_body
 from ..functions.linalg import Array
 from ..types.angles import Angles
 from .base import Carried, Times
-from .spatial import Layout, SpatialFrame, layout_of, three_numbers
+from .spatial import SpatialFrame, StateLayout, layout_of, three_numbers
 
 _PLACE = "(latitude, longitude, altitude) in degrees and metres"
 _ORIGIN = (
@@ -67,7 +67,7 @@ class GeodeticFrame(SpatialFrame):
             )
         return carried
 
-    def _check_states(self, state: Array, angles: Angles, layout: Layout) -> None:
+    def _check_states(self, state: Array, angles: Angles, layout: StateLayout) -> None:
         if angles:
             raise FusionError(
                 f"has a {next(iter(angles.values())).__name__} in its state, which holds radians; "
@@ -78,11 +78,11 @@ class GeodeticFrame(SpatialFrame):
         if slip:
             raise FusionError(f"{slip}; a state has longitude first, and origin is {_PLACE}")
 
-    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+    def _outward(self, state: Array, times: Times, layout: StateLayout) -> tuple[Array, Array]:
         convert = geodesy.from_geodetic if layout.centre_3d else geodesy.geodetic_levelled
         return convert(state, _site(self.origin, "origin"))
 
-    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+    def _inward(self, state: Array, times: Times, layout: StateLayout, like: Array) -> Array:
         origin = _site(self.origin, "origin")
         if not layout.centre_3d:
             state = _raised(state, origin, origin.altitude, layout)
@@ -112,7 +112,7 @@ class SiteFrame(SpatialFrame):
     def _sites(self) -> tuple[Site, Site]:
         return _site(self.site, "site"), _site(self.origin, "origin")
 
-    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+    def _outward(self, state: Array, times: Times, layout: StateLayout) -> tuple[Array, Array]:
         site, origin = self._sites()
         raising = None
         if not layout.source_3d:
@@ -126,14 +126,14 @@ class SiteFrame(SpatialFrame):
         state, levelling = geodesy.levelled(state, origin, origin.altitude)
         return state, levelling @ jacobians
 
-    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+    def _inward(self, state: Array, times: Times, layout: StateLayout, like: Array) -> Array:
         site, origin = self._sites()
         if not layout.centre_3d:
             state = _raised(state, origin, origin.altitude, layout)
         return to_body(state, geodesy.site_pose(site, origin))
 
 
-def _raised(state: Array, site: Site, level: float, layout: Layout) -> Array:
+def _raised(state: Array, site: Site, level: float, layout: StateLayout) -> Array:
     """Levelled states at their own altitude, or at the level if the source gives none."""
     if not layout.source_3d:
         state = state.copy()

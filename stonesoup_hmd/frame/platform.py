@@ -12,7 +12,7 @@ from ..functions.kinematics import Pose, from_body, to_body
 from ..functions.linalg import Array
 from ._carrier import Carrier
 from .base import Times
-from .spatial import Layout, SpatialFrame
+from .spatial import SpatialFrame, StateLayout
 
 
 class PlatformFrame(SpatialFrame):
@@ -57,12 +57,12 @@ class PlatformFrame(SpatialFrame):
         mappings = self.position_mapping, self.velocity_mapping, self.orientation_mapping
         return Carrier(self.platform, *mappings)
 
-    def _poses(self, times: Times, layout: Layout) -> Pose:
+    def _poses(self, times: Times, layout: StateLayout) -> Pose:
         poses = self._carrier().poses(times, level=not layout.source_3d)
         return Pose(*(part[:, None] for part in poses))
 
-    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+    def _outward(self, state: Array, times: Times, layout: StateLayout) -> tuple[Array, Array]:
         return from_body(state, self._poses(times, layout))
 
-    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+    def _inward(self, state: Array, times: Times, layout: StateLayout, like: Array) -> Array:
         return to_body(state, self._poses(times, layout))

@@ -12,7 +12,7 @@ from ..functions.kinematics import from_polar, to_polar
 from ..functions.linalg import Array
 from ..types.angles import Angles, near
 from .base import Times
-from .spatial import Layout, SpatialFrame, three_numbers
+from .spatial import SpatialFrame, StateLayout, three_numbers
 
 _FORM = (
     "a PolarFrame takes [elevation,] bearing and range in radians and metres, either alone or "
@@ -42,10 +42,10 @@ class PolarFrame(SpatialFrame):
     def _position(self) -> Array:
         return three_numbers(self.position, "position", "(x, y) or (x, y, z) in metres")
 
-    def _source_angles(self, layout: Layout) -> Angles:
+    def _source_angles(self, layout: StateLayout) -> Angles:
         return {0: Elevation, 2: Bearing} if layout.source_3d else {0: Bearing}
 
-    def _check_states(self, state: Array, angles: Angles, layout: Layout) -> None:
+    def _check_states(self, state: Array, angles: Angles, layout: StateLayout) -> None:
         expected = self._source_angles(layout)
         for place, kind in angles.items():
             # Odd places hold rates, which a plain Angle may stand for since it does not wrap.
@@ -59,17 +59,17 @@ class PolarFrame(SpatialFrame):
         if (np.abs(polar[..., 0]) > 4 * np.pi).any() or (np.abs(polar[..., 4]) > np.pi).any():
             raise FusionError(f"has an angle so large that it looks like degrees; {_FORM}")
 
-    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+    def _outward(self, state: Array, times: Times, layout: StateLayout) -> tuple[Array, Array]:
         state, jacobians = from_polar(_elevation_last(state, layout))
         state[..., ::2] += self._position()
         return state, np.roll(jacobians, 2, -1) if layout.source_3d else jacobians
 
-    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+    def _inward(self, state: Array, times: Times, layout: StateLayout, like: Array) -> Array:
         state = state.copy()
         state[..., ::2] -= self._position() * [1, 1, layout.source_3d]
         polar = near(to_polar(state), _elevation_last(like, layout), {0: Bearing})
         return np.roll(polar, 2, -1) if layout.source_3d else polar
 
 
-def _elevation_last(state: Array, layout: Layout) -> Array:
+def _elevation_last(state: Array, layout: StateLayout) -> Array:
     return np.roll(state, -2, -1) if layout.source_3d else state

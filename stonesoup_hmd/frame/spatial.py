@@ -17,7 +17,7 @@ PLACES = {2: (0, 2), 3: (0, 2, 4), 4: (0, 1, 2, 3), 6: (0, 1, 2, 3, 4, 5)}
 _SIZES = "2 or 3 for a position, and 4 or 6 with its rates"
 
 
-class Layout(NamedTuple):
+class StateLayout(NamedTuple):
     """Which of a source's coordinates are converted, and as what."""
 
     #: Their places in the source's state. The rest pass through unchanged.
@@ -55,7 +55,7 @@ class Layout(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def layout_of(slots: Slots) -> Layout:
+def layout_of(slots: Slots) -> StateLayout:
     """Convert a whole state if it is of a known form, and otherwise the part that is mapped."""
     rows = list(range(len(slots)))
     places = PLACES.get(len(slots))
@@ -69,7 +69,7 @@ def layout_of(slots: Slots) -> Layout:
         )
     source_3d = 4 in places
     centre_3d = source_3d and slots[rows[places.index(4)]] is not None
-    return Layout(np.array(rows), np.array(places), source_3d, centre_3d)
+    return StateLayout(np.array(rows), np.array(places), source_3d, centre_3d)
 
 
 def three_numbers(values: object, name: str, form: str) -> Array:
@@ -113,14 +113,14 @@ class SpatialFrame(SourceFrame):
             raise FusionError(f"{name} {error}") from None
 
     @abstractmethod
-    def _outward(self, state: Array, times: Times, layout: Layout) -> tuple[Array, Array]:
+    def _outward(self, state: Array, times: Times, layout: StateLayout) -> tuple[Array, Array]:
         """The source's states (K, M, 6) in the central frame, and the Jacobians."""
 
     @abstractmethod
-    def _inward(self, state: Array, times: Times, layout: Layout, like: Array) -> Array:
+    def _inward(self, state: Array, times: Times, layout: StateLayout, like: Array) -> Array:
         """The inverse of :meth:`_outward`, within half a turn of the states ``like``."""
 
-    def _check_states(self, state: Array, angles: Angles, layout: Layout) -> None:
+    def _check_states(self, state: Array, angles: Angles, layout: StateLayout) -> None:
         """Refuse states (K, M, 6), with angles at these of the six, that look wrong."""
         if angles:
             raise FusionError(
@@ -128,7 +128,7 @@ class SpatialFrame(SourceFrame):
                 f"{type(self).__name__} takes metres; see GeodeticFrame and PolarFrame"
             )
 
-    def _source_angles(self, layout: Layout) -> Angles:
+    def _source_angles(self, layout: StateLayout) -> Angles:
         """The angles among the six coordinates of the source's states."""
         return {}
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymap3d  # type: ignore[import-untyped, unused-ignore]
+from pymap3d import rcurve
 
 from .errors import FusionError
 from .kinematics import Pose, jacobian, joined, split, vectors
@@ -58,7 +59,7 @@ def from_geodetic(geodetic: Array, site: Site) -> tuple[Array, Array]:
     longitude, latitude, altitude = geodetic[..., 0], geodetic[..., 2], geodetic[..., 4]
     position = (_earth_centred(latitude, longitude, altitude) - site.position) @ site.axes
     axes = site.axes.T @ _axes(latitude, longitude)
-    across, along = _radii(latitude, altitude)
+    across, along = radii(latitude, altitude)
     cos, sin = np.cos(latitude * _DEGREE), np.sin(latitude * _DEGREE)
     scale = vectors(across * cos * _DEGREE, along * _DEGREE, np.ones(cos.shape))
     # The target's own axes turn as it is moved, and take its velocity with them.
@@ -100,7 +101,7 @@ def levelled(state: Array, site: Site, level: float) -> tuple[Array, Array]:
     latitude, _, altitude, axes = _locate(position, site)
     east, north, up = axes[..., 0], axes[..., 1], axes[..., 2]
     _require_near_side(up[..., 2])
-    across, along = _radii(latitude, altitude)
+    across, along = radii(latitude, altitude)
     # How the vertical tilts as the target is moved.
     tilt = outer(east) / across[..., None, None] + outer(north) / along[..., None, None]
     height, climb = (altitude - level)[..., None], (up * velocity).sum(-1, keepdims=True)
@@ -149,12 +150,10 @@ def _axes(latitude: Array | float, longitude: Array | float) -> Array:
     return rows.reshape(*rows.shape[:-1], 3, 3)
 
 
-def _radii(latitude: Array, altitude: Array) -> tuple[Array, Array]:
+def radii(latitude: Array, altitude: Array | float) -> tuple[Array, Array]:
     """The radii of curvature across the meridian and along it."""
-    squared = _EARTH.eccentricity**2
-    factor = 1 - squared * np.sin(latitude * _DEGREE) ** 2
-    across = _EARTH.semimajor_axis / np.sqrt(factor)
-    return across + altitude, across * (1 - squared) / factor + altitude
+    across, along = rcurve.transverse(latitude, _EARTH), rcurve.meridian(latitude, _EARTH)
+    return across + altitude, along + altitude
 
 
 def _locate(position: Array, site: Site) -> tuple[Array, Array, Array, Array]:
@@ -165,5 +164,5 @@ def _locate(position: Array, site: Site) -> tuple[Array, Array, Array, Array]:
     # pymap3d's closed form is approximate above the ground. A Newton step makes it an inverse.
     missed = point - _earth_centred(latitude, longitude, altitude)
     missed = apply(transpose(_axes(latitude, longitude)), missed)
-    latitude = latitude + missed[..., 1] / _radii(latitude, altitude)[1] / _DEGREE
+    latitude = latitude + missed[..., 1] / radii(latitude, altitude)[1] / _DEGREE
     return latitude, longitude, altitude + missed[..., 2], site.axes.T @ _axes(latitude, longitude)

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..functions.checks import faults
 from ..functions.linalg import Array
-from ._layout import Layout
+from ._layout import ColumnLayout
 from ._log import REPEAT, Log
 from ._numbers import MISSING, Numbers
-from ._states import Accuracy, States
-from ._text import SHARE_OF_WORK, Table
-from ._times import Clock, read_times
+from ._states import GivenAccuracy, States
+from ._text import SHARE_OF_WORK, TextTable
+from ._times import TimeSettings, read_times
 from ._values import Values, read_values
 from .contents import TrackFileContents
 from .format import ORIGIN, STRUCTURED, from_cell
@@ -26,10 +26,15 @@ _UNBROKEN = 0.98
 
 
 def assemble(
-    table: Table, layout: Layout, numbers: Numbers, clock: Clock, accuracy: Accuracy, log: Log
+    table: TextTable,
+    layout: ColumnLayout,
+    numbers: Numbers,
+    settings: TimeSettings,
+    accuracy: GivenAccuracy,
+    log: Log,
 ) -> TrackFileContents:
     lines = table.lines
-    times = read_times(table, layout, numbers, clock, log)
+    times = read_times(table, layout, numbers, settings, log)
     log.progress(2 * SHARE_OF_WORK)
     ids, tracks = _read_ids(table, layout, log)
     values = read_values(layout, numbers, lines, log)
@@ -87,7 +92,7 @@ def _texts(cells: list[str], convert: Callable[[str], Any]) -> Array:
     return np.fromiter(map(values.__getitem__, cells), object, len(cells))
 
 
-def _read_ids(table: Table, layout: Layout, log: Log) -> tuple[Array, Array]:
+def _read_ids(table: TextTable, layout: ColumnLayout, log: Log) -> tuple[Array, Array]:
     """Each row's id, and a number for it that does not depend on the order of the rows."""
     if column := layout.roles.get("id"):
         is_mmsi = column.place == layout.metadata.get("mmsi") and not layout.native
@@ -103,7 +108,7 @@ def _read_ids(table: Table, layout: Layout, log: Log) -> tuple[Array, Array]:
     return ids, tracks
 
 
-def _read_origin(layout: Layout, numbers: Numbers, log: Log) -> tuple[float, ...] | None:
+def _read_origin(layout: ColumnLayout, numbers: Numbers, log: Log) -> tuple[float, ...] | None:
     if ORIGIN[0] not in layout.roles:
         return None
     origins = np.stack([numbers.read(role) for role in ORIGIN], -1)
@@ -145,7 +150,9 @@ def _whole_scans(times: Array, follows: Array) -> bool:
     return bool(np.mean(scan[follows] - scan[follows - 1] == 1) >= _UNBROKEN)
 
 
-def _read_metadata(table: Table, layout: Layout, rows: Array, log: Log) -> dict[str, Array]:
+def _read_metadata(
+    table: TextTable, layout: ColumnLayout, rows: Array, log: Log
+) -> dict[str, Array]:
     found = {}
     for key, place in layout.metadata.items():
         convert: Callable[[str], Any] = from_cell

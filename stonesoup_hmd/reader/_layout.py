@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ._log import Log, quoted
-from ._text import Table
+from ._text import TextTable
 from .format import ORIGIN, VERBATIM, VERSION, metadata_key
 from .names import (
     IDENTITIES,
@@ -30,11 +30,15 @@ class Column(NamedTuple):
     unit: str
 
 
-class Layout:
+class ColumnLayout:
     """The columns by role, and the rest by metadata key."""
 
     def __init__(
-        self, table: Table, columns: Mapping[str, str | None], units: Mapping[str, str], log: Log
+        self,
+        table: TextTable,
+        columns: Mapping[str, str | None],
+        units: Mapping[str, str],
+        log: Log,
     ) -> None:
         self._log, self._header = log, table.header
         self.roles: dict[str, Column] = {}
@@ -96,7 +100,7 @@ class Layout:
             if self.roles.pop(role, None) and self._named.get(role):
                 self._log.doubt(f"The column given for {role} is not needed, and is metadata.")
 
-    def _check_version(self, table: Table) -> None:
+    def _check_version(self, table: TextTable) -> None:
         if column := self.roles.get("format_version"):
             for version in {cell.strip() for cell in table.column(column.place)}:
                 if version.isdecimal() and version != str(VERSION):
@@ -140,7 +144,7 @@ class Layout:
         if not {"z", "baro_altitude"} & set(roles):
             self._drop("vz")
 
-    def _choose_id(self, table: Table) -> None:
+    def _choose_id(self, table: TextTable) -> None:
         identity = next((self.roles[key] for key in IDENTITIES if key in self.roles), None)
         if identity is None or self.native or "id" in self._named:
             return
@@ -153,7 +157,7 @@ class Layout:
         self.roles["id"] = identity
         self._log.assume(f"Each {identity.label} is one track.")
 
-    def _read_units(self, table: Table, given: Mapping[str, str]) -> None:
+    def _read_units(self, table: TextTable, given: Mapping[str, str]) -> None:
         measured = {role: column for role, column in self.roles.items() if kind_of(role)}
         below = {role: unit_name(table.first_row()[c.place]) for role, c in measured.items()}
         known = [role for role, unit in below.items() if unit in UNITS[kind_of(role)]]

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..functions.linalg import Array
-from ._layout import Column, Layout
+from ._layout import Column, ColumnLayout
 from ._log import Log
-from ._text import Table
+from ._text import TextTable
 from .names import UNITS, kind_of, unit_name
 
 MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "not available"}
@@ -69,7 +69,9 @@ def _degrees(cell: str, hemispheres: str) -> float:
 class Numbers:
     """Reads a table's columns as floats. A missing value is NaN, and a bad one costs its row."""
 
-    def __init__(self, table: Table, layout: Layout, decimal: str | None, log: Log) -> None:
+    def __init__(
+        self, table: TextTable, layout: ColumnLayout, decimal: str | None, log: Log
+    ) -> None:
         self._table, self._roles, self._decimal, self._log = table, layout.roles, decimal, log
         places = [c.place for r, c in layout.roles.items() if kind_of(r) or r.startswith("cov_")]
         self._votes: dict[int, Counter[str]] = {}

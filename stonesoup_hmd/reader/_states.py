@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from pymap3d import rcurve
 
-from ..functions import differences
+from ..functions import differences, geodesy
 from ..functions.linalg import Array
-from ._layout import Layout
+from ._layout import ColumnLayout
 from ._log import Log
 from ._values import Values, speed_unit, speed_unit_is_a_guess
 from .names import KNOT, PLACES
@@ -24,7 +23,7 @@ _SLOW, _FAST = 10.0, 300.0
 _SPEED_UNITS = {"m/s": 1.0, "kn": KNOT, "km/h": 1 / 3.6, "mph": 0.44704}
 
 
-class Accuracy(NamedTuple):
+class GivenAccuracy(NamedTuple):
     """The user's standard deviations, in metres and m/s."""
 
     position: float | None
@@ -35,7 +34,7 @@ class States:
     """Completes rows that are sorted by track and time; ``starts`` gives each track's first."""
 
     def __init__(
-        self, values: Values, times: Array, starts: Array, layout: Layout, log: Log
+        self, values: Values, times: Array, starts: Array, layout: ColumnLayout, log: Log
     ) -> None:
         self._values, self._times, self._starts = values, times, starts
         self._layout, self._log = layout, log
@@ -52,7 +51,7 @@ class States:
         if layout.geodetic:
             self._flatten()
 
-    def complete(self, accuracy: Accuracy) -> None:
+    def complete(self, accuracy: GivenAccuracy) -> None:
         speeds = self._values.speeds * self._check_speed_unit()
         self._place_covariances()
         velocity_variance = self._fill_variances(accuracy)
@@ -69,9 +68,9 @@ class States:
     def _flatten(self) -> None:
         latitude = np.clip(self.means[:, 2], -89.9999, 89.9999)
         height = self.means[:, 4] if self.means.shape[1] == 6 else 0
-        across = (rcurve.transverse(latitude) + height) * np.cos(np.radians(latitude))
-        self._metres[:, 0] = np.radians(across)
-        self._metres[:, 2] = np.radians(rcurve.meridian(latitude) + height)
+        across, along = geodesy.radii(latitude, height)
+        self._metres[:, 0] = np.radians(across * np.cos(np.radians(latitude)))
+        self._metres[:, 2] = np.radians(along)
         steps = (np.diff(self._path[:, :2], axis=0) + 180) % 360 - 180
         steps *= (self._metres[1:, :4:2] + self._metres[:-1, :4:2]) / 2
         steps[self._starts[1:] != self._starts[:-1]] = 0
@@ -114,7 +113,7 @@ class States:
             np.copyto(self.covars, self.covars.swapaxes(1, 2), where=np.isnan(self.covars))
             self.covars[missing[:, :, None] | missing[:, None, :]] = np.nan
 
-    def _fill_variances(self, accuracy: Accuracy) -> float:
+    def _fill_variances(self, accuracy: GivenAccuracy) -> float:
         """Fill the gaps in the covariances, and return the variance of a stated velocity."""
         log, ndim = self._log, self.means.shape[1]
         unstated = np.isnan(np.einsum("nii->ni", self.covars))

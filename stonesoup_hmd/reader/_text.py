@@ -34,7 +34,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]+")
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{5}|[£¥¦¨¯³¹¼½¾¤ƒˆ‡‰][^\W\d]|\ufffd")
 
 
-class Table:
+class TextTable:
     """The rows below a header. Each column is kept as a few long strings, which is compact."""
 
     def __init__(self, header: list[str], rows: Iterator[tuple[int, list[str]]]) -> None:
@@ -66,7 +66,7 @@ class Table:
 
 def read_table(
     encoding: str | None, delimiter: str | None, score: Callable[[list[str]], int], log: Log
-) -> Table:
+) -> TextTable:
     """Read the file. Its header is the early line, split in the way, that ``score`` likes best."""
     try:
         with open(log.path, "rb") as file:
@@ -76,7 +76,9 @@ def read_table(
                 lines = _lines(text, log)
                 start = list(islice(lines, _LINES_SEARCHED))
                 at, delimiter, header = _find_header(start, delimiter, score, log)
-                return Table(header, _rows(chain(start[at + 1 :], lines), delimiter, header, log))
+                return TextTable(
+                    header, _rows(chain(start[at + 1 :], lines), delimiter, header, log)
+                )
     except OSError as error:
         raise log.error(f"it cannot be read ({error.strerror or error})") from None
     except (UnicodeError, LookupError) as error:

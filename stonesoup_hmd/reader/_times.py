@@ -10,10 +10,11 @@ import numpy as np
 from dateutil import parser
 
 from ..functions.linalg import Array
-from ._layout import Column, Layout
+from ..picture.times import micros
+from ._layout import Column, ColumnLayout
 from ._log import Log, quoted
 from ._numbers import MISSING, Numbers
-from ._text import Table
+from ._text import TextTable
 from .names import DAY, UNITS, squashed
 
 #: Stands for a time that is missing or bad. It is NumPy's "not a time".
@@ -21,7 +22,6 @@ NO_TIME = np.iinfo(np.int64).min
 
 _EPOCH = datetime(1970, 1, 1)
 _ENGLISH = parser.parserinfo()
-_MICROSECOND = timedelta(microseconds=1)
 #: 1970 and 2100 as spreadsheet serial numbers, which count days.
 _SERIALS = 25569, 73051
 _NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z]{1,2})?")
@@ -37,7 +37,7 @@ _YEAR_FIRST = re.compile(r"(\d{4})([-/. ]?)(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
 
 
-class Clock(NamedTuple):
+class TimeSettings(NamedTuple):
     """The user's settings for times."""
 
     day_first: bool | None
@@ -45,11 +45,13 @@ class Clock(NamedTuple):
     zone: tzinfo | None
 
 
-def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log: Log) -> Array:
+def read_times(
+    table: TextTable, layout: ColumnLayout, numbers: Numbers, settings: TimeSettings, log: Log
+) -> Array:
     """Each row's time. A row without one is left out."""
     # The Danish Maritime Authority documents its exports as day-first.
-    if clock.day_first is None and "typeofmobile" in map(squashed, table.header):
-        clock = clock._replace(day_first=True)
+    if settings.day_first is None and "typeofmobile" in map(squashed, table.header):
+        settings = settings._replace(day_first=True)
     times = np.full(len(table.lines), NO_TIME)
     roles: list[str] = [role for role in ("time", "position_time") if role in layout.roles]
     roles = roles or ["date"]
@@ -62,10 +64,10 @@ def read_times(table: Table, layout: Layout, numbers: Numbers, clock: Clock, log
             cells = [_dated(date.strip(), cell) for date, cell in zip(dates, cells)]
         sample = [c for c in cells[:: len(cells) // 200 + 1] if c.lower() not in MISSING]
         counts = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
-        if 2 * counts > len(sample) and not (clock.time_format and role == roles[0]):
+        if 2 * counts > len(sample) and not (settings.time_format and role == roles[0]):
             found = _from_numbers(numbers.read(role), column, log)
         else:
-            found = _Texts(clock, column, log).read(cells, table.lines)
+            found = _Texts(settings, column, log).read(cells, table.lines)
         if role == "position_time" and (found != NO_TIME).any():
             log.assume(f"Each row's time is {column.label!r}, when its position was measured.")
         times = np.where(found == NO_TIME, times, found)
@@ -124,15 +126,15 @@ def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
 class _Texts:
     """Reads one column of dates and times, in which every date has the same order."""
 
-    def __init__(self, clock: Clock, column: Column, log: Log) -> None:
-        self._clock, self._column, self._log = clock, column, log
+    def __init__(self, settings: TimeSettings, column: Column, log: Log) -> None:
+        self._settings, self._column, self._log = settings, column, log
         self._date: Callable[[str], datetime] = lru_cache(maxsize=None)(self._read_date)
-        self._day_first = clock.day_first
+        self._day_first = settings.day_first
         self._zoneless = self._dateless = False
 
     def read(self, cells: list[str], lines: Array) -> Array:
         found = dict.fromkeys(cells, NO_TIME)
-        if self._day_first is None and not self._clock.time_format:
+        if self._day_first is None and not self._settings.time_format:
             self._day_first = self._order(list(found))
         for cell in found:
             try:
@@ -141,7 +143,7 @@ class _Texts:
                 continue
             except re.error:
                 raise self._log.error(
-                    f"{self._log.setting('time_format')} is {self._clock.time_format!r}, which "
+                    f"{self._log.setting('time_format')} is {self._settings.time_format!r}, which "
                     "has a field twice; %m is the month, and %M the minute"
                 ) from None
             if isinstance(time, str):
@@ -150,7 +152,7 @@ class _Texts:
                     f"more than one meaning; set {self._log.setting('timezone')}, such as "
                     "'Europe/London'"
                 )
-            found[cell] = self._in_utc(time)
+            found[cell] = self._microseconds(time)
         times = np.fromiter(map(found.__getitem__, cells), np.int64, len(cells))
         for i in np.flatnonzero(times == NO_TIME + 1):
             cause = "has a local time that a change of the clocks repeats or skips"
@@ -168,7 +170,7 @@ class _Texts:
                     f"or name their column with {self._log.setting('columns', date=...)}"
                 )
             self._log.assume("The times have no date, so they are put on 1 January 1970.")
-        if self._zoneless and self._clock.zone is None:
+        if self._zoneless and self._settings.zone is None:
             # Brackets that hold neither a unit nor a pattern such as hh:mm may name a zone.
             if remark and remark not in UNITS["time"] and not re.search("hh|yy", remark):
                 raise self._log.error(
@@ -205,8 +207,8 @@ class _Texts:
 
     def _parse(self, cell: str) -> datetime | str:
         """The time, or else the name of a zone that the user must explain."""
-        if self._clock.time_format:
-            return datetime.strptime(cell, self._clock.time_format)
+        if self._settings.time_format:
+            return datetime.strptime(cell, self._settings.time_format)
         if cell[4:5] == "-" and cell[13:14] == ":":
             try:
                 return datetime.fromisoformat(cell)
@@ -229,7 +231,7 @@ class _Texts:
             return time.replace(tzinfo=timezone(-offset if match["sign"] == "-" else offset))
         if (match["zone"] or "").upper() in ("Z", "UTC", "GMT", "UT"):
             return time.replace(tzinfo=timezone.utc)
-        return match["zone"] if match["zone"] and self._clock.zone is None else time
+        return match["zone"] if match["zone"] and self._settings.zone is None else time
 
     def _read_date(self, text: str) -> datetime:
         if not text:
@@ -252,12 +254,11 @@ class _Texts:
             raise ValueError
         return one
 
-    def _in_utc(self, time: datetime) -> int:
+    def _microseconds(self, time: datetime) -> int:
         if time.tzinfo is None:
             self._zoneless = True
-            if self._clock.zone is not None:
-                time = time.replace(tzinfo=self._clock.zone)
+            if self._settings.zone is not None:
+                time = time.replace(tzinfo=self._settings.zone)
                 if time.utcoffset() != time.replace(fold=1).utcoffset():
                     return NO_TIME + 1
-        elapsed = time.replace(tzinfo=None) - _EPOCH - (time.utcoffset() or timedelta())
-        return elapsed // _MICROSECOND
+        return micros(time)

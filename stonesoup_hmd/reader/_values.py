@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functions.linalg import Array
-from ._layout import Layout
+from ._layout import ColumnLayout
 from ._log import Log
 from ._numbers import Numbers
 from .names import KNOT, PLACES, kind_of
@@ -35,19 +35,19 @@ class Values(NamedTuple):
         return Values(positions, velocities, speeds, barometric, covariances)
 
 
-def speed_unit(layout: Layout) -> str:
+def speed_unit(layout: ColumnLayout) -> str:
     """The unit that is usual for a speed column of this name, in a file of this kind."""
     alias = layout.roles["speed"].alias if "speed" in layout.roles else ""
     aviation = "icao24" in layout.roles and alias in ("groundspeed", "gs")
     return "kn" if aviation or alias in _OVER_GROUND or "mmsi" in layout.roles else "m/s"
 
 
-def speed_unit_is_a_guess(layout: Layout) -> bool:
+def speed_unit_is_a_guess(layout: ColumnLayout) -> bool:
     column = layout.roles.get("speed")
     return column is not None and not column.unit and column.alias not in _OVER_GROUND
 
 
-def read_values(layout: Layout, numbers: Numbers, lines: Array, log: Log) -> Values:
+def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) -> Values:
     roles = layout.roles
     # Aircraft logs that give knots also give feet; OpenSky's own exports are metric throughout.
     feet = "icao24" in roles and "speed" in roles and speed_unit(layout) == "kn"
@@ -84,7 +84,7 @@ def read_values(layout: Layout, numbers: Numbers, lines: Array, log: Log) -> Val
 
 
 def _longitude_and_latitude(
-    layout: Layout, numbers: Numbers, lines: Array, log: Log
+    layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log
 ) -> list[Array]:
     longitude, latitude = numbers.read("longitude"), numbers.read("latitude")
     unavailable = latitude == 91
@@ -105,7 +105,9 @@ def _longitude_and_latitude(
     return [np.where(longitude > 180, longitude - 360, longitude), latitude]
 
 
-def _speed_and_course(layout: Layout, numbers: Numbers, log: Log) -> tuple[Array, list[Array]]:
+def _speed_and_course(
+    layout: ColumnLayout, numbers: Numbers, log: Log
+) -> tuple[Array, list[Array]]:
     speed_column, course_column = layout.roles["speed"], layout.roles["course"]
     unit = speed_unit(layout)
     speeds, courses = numbers.read("speed", unit), numbers.read("course")
@@ -126,7 +128,7 @@ def _speed_and_course(layout: Layout, numbers: Numbers, log: Log) -> tuple[Array
 
 
 def _covariances(
-    layout: Layout, numbers: Numbers, ndim: int, lines: Array, log: Log
+    layout: ColumnLayout, numbers: Numbers, ndim: int, lines: Array, log: Log
 ) -> dict[tuple[str, str], Array]:
     found = {}
     pairs = {f"cov_{a}_{b}": (a, b) for a in PLACES for b in PLACES}

@@ -21,12 +21,12 @@ from ..frame.placement import Placement, mark
 from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
 from ._assemble import assemble
-from ._layout import Layout, header_score
+from ._layout import ColumnLayout, header_score
 from ._log import Log
 from ._numbers import Numbers
-from ._states import Accuracy
+from ._states import GivenAccuracy
 from ._text import read_table
-from ._times import Clock
+from ._times import TimeSettings
 from .contents import TrackFileContents
 from .format import STRUCTURED
 
@@ -104,13 +104,15 @@ class TrackFileReader(TrackReader):
         super().__init__(Path(path), *args, **kwargs)
         self._check_settings()
         log, columns = Log(self.path, self.spell_setting, self.show_progress), self.columns or {}
-        clock = Clock(self.day_first, self.time_format, self._zone())
+        settings = TimeSettings(self.day_first, self.time_format, self._zone())
         score = partial(header_score, columns=columns)
         table = read_table(self.encoding, self.delimiter, score, log)
-        layout = Layout(table, columns, self.units or {}, log)
+        layout = ColumnLayout(table, columns, self.units or {}, log)
         numbers = Numbers(table, layout, self.decimal, log)
-        accuracy = Accuracy(self.accuracy, self.velocity_accuracy)
-        self.contents: TrackFileContents = assemble(table, layout, numbers, clock, accuracy, log)
+        accuracy = GivenAccuracy(self.accuracy, self.velocity_accuracy)
+        self.contents: TrackFileContents = assemble(
+            table, layout, numbers, settings, accuracy, log
+        )
         if self.incremental is None:
             self.incremental = not self.contents.whole_scans
             log.assume(
