@@ -26,9 +26,10 @@ from .functions.linalg import Array
 from .reader import TrackFileReader
 from .reader import format as file_format
 from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
-from .reader.names import IDENTITIES, recognise
+from .reader.names import recognise
 from .reader.places import places_of
 from .types.convert import read_state
+from .types.label import IDENTITIES
 from .types.reading import in_utc
 from .types.warning import warn
 

@@ -14,9 +14,16 @@ from stonesoup.models.transition.linear import (
 )
 from stonesoup.predictor.kalman import KalmanPredictor
 
-from stonesoup_hmd import FusionCentre, FusionError, FusionWarning
+from stonesoup_hmd import (
+    FusionCentre,
+    FusionError,
+    FusionWarning,
+    LikelihoodAssociator,
+    TrackFileWriter,
+)
 from stonesoup_hmd.frame import GeodeticFrame
 from stonesoup_hmd.reader import TrackFileReader
+from stonesoup_hmd.types.label import compared_label
 
 SOLENT = Path(__file__).parents[2] / "shared" / "solent" / "ais.csv"
 KNOT = 0.514444444
@@ -106,6 +113,94 @@ def test_a_velocity_that_is_not_available_comes_from_positions(read, speed, cour
     assert says(reader, "Rows without a velocity: 1. In 1")
 
 
+@pytest.mark.parametrize(
+    "time, courses, expected",
+    [
+        ("BaseDateTime", [-139.6], [270]),
+        ("time", [-139.6, -204.8], [270, 204.8]),
+        ("time", [-139.6, 190], [270, 190]),
+        ("time", [-90, -10], [270, 350]),
+    ],
+)
+def test_negative_courses_are_overflowed_or_signed(read, time, courses, expected):
+    rows = [(0, mmsi, 50, 0, 10, course) for mmsi, course in enumerate(courses, 1)]
+    velocities = read(f"{time},mmsi,lat,lon,sog,cog", *rows).contents.velocities
+    assert_allclose(np.degrees(np.arctan2(*velocities.T)) % 360, expected)
+
+
+def test_a_negative_course_that_could_be_either_is_pointed_out(read):
+    with pytest.warns(FusionWarning, match="409.6 is added"):
+        contents = read("time,mmsi,lat,lon,sog,cog", (0, 1, 50, 0, 10, -139.6)).contents
+    assert_allclose(contents.velocities, [[-10 * KNOT, 0]], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "header, settings, size",
+    [
+        ("altitude,groundspeed (m/s),track", {}, 1),
+        ("altitude,groundspeed (km/h),track", {}, 1),
+        ("altitude,groundspeed,track", {"units": {"speed": "m/s"}}, 1),
+        ("altitude,groundspeed (m/s),squawk", {}, 1),
+        ("altitude,groundspeed,track", {}, 0.3048),
+        ("altitude,groundspeed,squawk", {}, 0.3048),
+        ("altitude,velocity_kts,track", {}, 0.3048),
+        ("alt_baro,flight,squawk", {}, 0.3048),
+        ("geoaltitude,baroaltitude (ft),squawk", {}, 0.3048),
+    ],
+)
+def test_an_aircrafts_unit_of_height_follows_its_other_units(read, header, settings, size):
+    reader = read(f"time,icao24,lat,lon,{header}", "0,abc,50,0,10000,200,90", **settings)
+    assert reader.contents.positions[0, 2] == pytest.approx(10000 * size)
+
+
+def test_a_height_is_doubted_with_the_speed_that_it_was_guessed_from(read):
+    rows = [(t, "abc", 200 * t, 0, 10000, 200, 90) for t in range(30)]
+    with pytest.warns(FusionWarning, match="'altitude' may not be either; set units"):
+        read("time,icao24,x,y,altitude,groundspeed,track", *rows)
+
+
+@pytest.mark.parametrize("names", ["alt_baro,alt_geom", "altitude,geoaltitude"])
+def test_each_row_has_the_best_height_that_it_gives(read, names):
+    rows = "0,a,50,0,ground,100,9,0", "0,b,50,0,35000,,400,0", "0,c,50,0,ground,,9,0"
+    contents = read(f"time,hex,lat,lon,{names},gs,track", *rows).contents
+    assert_allclose(contents.positions[:, 2], [30.48, 10668, 0])
+    assert_allclose(np.sqrt(contents.covars[:, 4, 4]), [50, 300, 10_000])
+
+
+@pytest.mark.parametrize("mmsi", ["0", "235070762.0", "2.35070762E+08"])
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_accuracy_columns_do_not_stop_pairing(read, tmp_path, mmsi, rewritten):
+    ais = read("time,mmsi,x,y", *[(t, 235070762, t, 0) for t in range(4)], name="ais.csv")
+    radar = read("time,id,x,y,mmsi,sigma_x,sigma_y", *[(t, 1, t, 0, mmsi, 9, 9) for t in range(4)])
+    assert list(radar.contents.metadata.get("mmsi", [])) == ["235070762"] * 4 * (mmsi != "0")
+    if rewritten:
+        # The writer's own files keep their text as it is.
+        radar.contents.metadata["mmsi"] = np.full(4, mmsi, object)
+        TrackFileWriter(tmp_path / "own.csv", radar).write()
+        radar = TrackFileReader(tmp_path / "own.csv")
+        assert radar.contents.metadata["mmsi"][0] == mmsi
+    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(1)] * 2))
+    sources, associator = {"ais": ais, "radar": radar}, LikelihoodAssociator(["mmsi"])
+    *_, (_, (track,)) = FusionCentre(predictor, sources=sources, associator=associator)
+    assert track.metadata["sources"] == {"ais": "235070762", "radar": "1"}
+
+
+@pytest.mark.parametrize(
+    "key, expected, spellings",
+    [
+        ("class", "235", [235, 235.0, np.float32(235), " 235", "235.0", "235.00"]),
+        ("class", "0", [0, "0", "0.0"]),
+        ("class", "", [None, np.nan, "nan", "<NA>", " "]),
+        ("MMSI", "002190064", ["002190064", 2190064, "2190064.0", "2 190 064"]),
+        ("mmsi", "", [0, "000000000", "0.0", "n/a"]),
+        ("icao24", "400e12", ["400E12"]),
+        ("icao24", "040123", ["040123", 40123]),
+    ],
+)
+def test_spellings_of_one_label(key, expected, spellings):
+    assert {compared_label(value, key) for value in spellings} == {expected}
+
+
 def test_a_moored_ship_with_no_course_is_known_to_be_at_rest(read):
     contents = read("time,mmsi,lat,lon,sog,cog", (0, 1, 50, 0, 0, 360)).contents
     assert (contents.means[0, 1], contents.covars[0, 1, 1]) == (0, 1)
@@ -176,6 +271,8 @@ def test_what_cannot_be_read_is_explained(read, text, settings, message):
 
 def test_a_row_number_is_not_taken_for_the_track_id(read):
     assert set(read("id,time,mmsi,x,y", "1,0,7,0,0", "2,1,7,0,0").contents.ids) == {"7"}
+    with_accuracy = read("id,time,mmsi,x,y,sigma_x", "1,0,7,0,0,1", "2,1,7,0,0,1")
+    assert set(with_accuracy.contents.ids) == {"7"}
     assert set(read("id,time,mmsi,x,y", "1,0,7,0,0", "1,1,7,0,0").contents.ids) == {"1"}
 
 

@@ -1,8 +1,11 @@
 """However a file was saved, it gives the clean file's tracks, or a message that says why not."""
 
 import re
+import sys
 import warnings
+import zoneinfo
 from datetime import datetime, timedelta
+from unittest.mock import patch
 
 import pytest
 from hypothesis import given
@@ -57,6 +60,8 @@ SPELLINGS = {
     "thousands": EUROPEAN.replace("1200,5", "1.200,5").replace("1203", "1.203"),
     "typography": CLEAN.replace("-3400", "\u22123\u00a0400").replace("1203", "1203 m"),
     "header": " TIME ,Track ID,X (m),Vx [m/s],Y_m,v_y,Ship Name\n" + "".join(LINES[1:]),
+    "wrapped header": 'time,"Track\nID","x\r\n(m)",vx,y,vy,"Ship\nName"\n' + "".join(LINES[1:]),
+    "open quote in header": CLEAN.replace("ship_name", '"ship_name'),
     "title": 'sep=,\nTime and id of each "track\n,,\n' + CLEAN,
     "empty rows": "\n,,,\n \n".join(LINES),
     "trailing commas": CLEAN.replace("\n", ",\n"),
@@ -123,6 +128,53 @@ def test_one_date_settles_the_order_of_all(read):
     assert read(text).times[0].item() == datetime(2026, 3, 4, 12)
     with pytest.raises(FusionError, match="'13/03/2026 12:00' has the day first, but '03/14"):
         read(text + "03/14/2026 12:00,a,0,0")
+
+
+@pytest.mark.parametrize(
+    "header, first, second, settings",
+    [
+        ("time", "2024-03-01,235959", "2024-03-02,000000", {}),
+        ("time", "20240301,235959.0", "20240302,0", {}),
+        ("time", "01/03/2024,86399", "02/03/2024,0", {"day_first": True}),
+        ("time (s)", "2024-03-01,86399", "2024-03-02,0", {}),
+        ("time (s)", "2024-03-01,86399", "2024-03-01,86400", {}),
+        ("time_ms", "2024-03-01 00:00:00,86399000", "2024-03-02 00:00:00,0", {}),
+        ("time (hhmmss)", "2024-03-02,5959", "2024-03-02,10000", {"timezone": "Europe/Oslo"}),
+        ("time", "2024-03-01 00:00:00,23:59:59", "2024-03-02 00:00:00,00:00:00", {}),
+        ("time", "2024-03-01,23h59m59", "2024-03-02,00h00m00", {"time_format": "%Hh%Mm%S"}),
+        ("time", "010324,235959", "020324,000000", {"time_format": "%d%m%y %H%M%S"}),
+        ("time", "01/03/2024,1709337599", "02/03/2024,1709337600", {}),
+    ],
+)
+def test_a_date_column_completes_a_time_of_day(read, header, first, second, settings):
+    times = read(f"date,{header},id,x,y\n{first},a,0,0\n{second},a,0,0", **settings).times
+    assert times.tolist() == [datetime(2024, 3, 1, 23, 59, 59), datetime(2024, 3, 2)]
+
+
+@pytest.mark.parametrize(
+    "header, rows, message",
+    [
+        ("time", ["2024-03-01,1230"], "'1230' .* several units.*hhmmss"),
+        ("time", ["2024-03-01,43200000"], "several units"),
+        ("time (s)", ["2024-03-01,86399", "2024-03-02,90000"], "not the time of day"),
+        ("time (s)", ["2024-03-01 12:00:05,5"], "not the time of day"),
+        ("time", ["010324,235959"], "date that cannot be read: '010324'"),
+    ],
+)
+def test_a_date_and_a_number_that_may_not_fit_are_refused(read, header, rows, message):
+    with pytest.raises(FusionError, match=message):
+        read(f"date,{header},id,x,y\n" + "".join(f"{row},a,0,0\n" for row in rows))
+
+
+def test_a_missing_time_zone_database_is_named(read):
+    zoneinfo.reset_tzpath([])
+    zoneinfo.ZoneInfo.clear_cache()
+    try:
+        hidden = {name: None for name in [*sys.modules, "tzdata"] if name.startswith("tzdata")}
+        with patch.dict(sys.modules, hidden), pytest.raises(FusionError, match="install tzdata"):
+            read(CLEAN, timezone="Europe/Oslo")
+    finally:
+        zoneinfo.reset_tzpath()
 
 
 def test_a_local_time_that_happens_twice_is_left_out(read):

@@ -3,28 +3,20 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..functions.linalg import Array
+from ..types.label import compared_label
 
 
 def label_codes(metadatas: Sequence[Mapping | None], keys: Sequence[Any]) -> Array:
     """A row for each track and a column for each key: 0 for no label, or else a hash of it."""
-    codes = [[_code(_text((own or {}).get(key))) for key in keys] for own in metadatas]
+    codes = [
+        [_code(compared_label((own or {}).get(key), key)) for key in keys] for own in metadatas
+    ]
     return np.array(codes, np.int64).reshape(len(metadatas), len(keys))
-
-
-def _text(value: Any) -> str:
-    """Sources spell labels differently: 235, 235.0 and " 235" are one, as are Ab and AB."""
-    if isinstance(value, Real):
-        if value != value:
-            return ""
-        value = int(value) if float(value).is_integer() else value  # type: ignore[call-overload]
-    text = "" if value is None else str(value).strip().casefold()
-    return "" if text == "<na>" else text
 
 
 @lru_cache(maxsize=4096)

@@ -10,16 +10,16 @@ import numpy as np
 
 from ..functions.checks import faults
 from ..functions.linalg import Array
+from ..types.label import IDENTITIES, plain_label
 from ._layout import ColumnLayout
 from ._log import REPEAT, Log
-from ._numbers import MISSING, Numbers
+from ._numbers import Numbers
 from ._states import GivenAccuracy, States
 from ._text import SHARE_OF_WORK, TextTable
 from ._times import TimeSettings, read_times
 from ._values import Values, read_values
 from .contents import TrackFileContents
 from .format import ORIGIN, STRUCTURED, from_cell
-from .names import IDENTITIES
 
 #: In whole scans, a track is in every scan of its life. This share allows for a few bad rows.
 _UNBROKEN = 0.98
@@ -96,7 +96,7 @@ def _read_ids(table: TextTable, layout: ColumnLayout, log: Log) -> tuple[Array, 
     """Each row's id, and a number for it that does not depend on the order of the rows."""
     if column := layout.roles.get("id"):
         is_mmsi = column.place == layout.metadata.get("mmsi") and not layout.native
-        tidy = partial(_plain_digits, log=log) if is_mmsi else from_cell
+        tidy = partial(_mmsi_as_id, log=log) if is_mmsi else from_cell
         ids = _texts(table.column(column.place), tidy)
     else:
         log.assume("There is no id, so all rows belong to one track.")
@@ -174,19 +174,14 @@ def _structured(cell: str, kind: type) -> Any:
     return value if isinstance(value, kind) else from_cell(cell)
 
 
-def _plain_digits(cell: str, log: Log) -> str | None:
-    """An MMSI, without the marks that it gains by being saved as a number."""
-    text = from_cell(cell) or ""
-    if match := re.fullmatch(r"(\d)[.,](\d+)[eE]\+?0*8", text):
-        if len(match[2]) < 8:
-            raise log.error(f"a spreadsheet has rounded an MMSI to {text!r}; export it as text")
-        return match[1] + match[2][:8]
-    if re.fullmatch(r"\d{1,3}([\s,.']\d{3}){2}|\d+[.,]0", text):
-        return re.sub(r"[.,]0$|\D", "", text)
-    return text or None
-
-
 def _identity(cell: str, key: str, log: Log) -> str | None:
     """One spelling for an identity, so that it matches across files."""
-    text = ((_plain_digits(cell, log) if key == "mmsi" else from_cell(cell)) or "").strip().lower()
-    return None if text in MISSING or not text.strip("0") else text
+    text = from_cell(cell) or ""
+    if key == "mmsi" and re.fullmatch(r"\d[.,]\d{1,7}[eE]\+?0*8", text):
+        raise log.error(f"a spreadsheet has rounded an MMSI to {text!r}; export it as text")
+    return plain_label(text, key) or None
+
+
+def _mmsi_as_id(cell: str, log: Log) -> str | None:
+    plain = _identity(cell, "mmsi", log)
+    return plain if plain and plain.isdigit() else from_cell(cell)

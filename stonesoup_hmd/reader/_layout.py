@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
+from ..types.label import IDENTITIES
 from ._log import Log, quoted
 from ._text import TextTable
-from .format import ORIGIN, VERBATIM, VERSION, metadata_key
+from .format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, VERSION, metadata_key
 from .names import (
-    IDENTITIES,
+    HEIGHTS,
     ROLES,
     UNITS,
     Name,
@@ -46,12 +47,18 @@ class ColumnLayout:
         self._assign()
         self._check_version(table)
         self.has_covariance = any(role.startswith(("cov_", "sigma_")) for role in self.roles)
-        #: Whether this could be the writer's own file, in which no text may be tidied.
-        self.native = self.has_covariance and "id" in self.roles
+        #: Whether this is the writer's own file, in which no text may be tidied.
+        self.native = "id" in self.roles and any(
+            all(f"cov_{a}_{b}" in self.roles for a in names[:4] for b in names[:4])
+            for names in (CARTESIAN, GEODETIC)
+        )
+        #: Even a speed that gives no velocity says something of the file's other units.
+        self.speed = self.roles.get("speed")
         self.geodetic = self._choose_position()
         self._choose_velocity()
         self._choose_id(table)
         self._read_units(table, units)
+        self.speed = self.roles.get("speed", self.speed)
         self.metadata = self._metadata_keys()
         self._require()
 
@@ -74,10 +81,18 @@ class ColumnLayout:
             other_id = "id" in self.roles or found & set(IDENTITIES)
             if name.alias == "track" and other_id and "speed" in found and "course" not in found:
                 name = name._replace(role="course")
+            if name.alias in ("altitude", "alt") and self._lacks_barometric(found):
+                name = name._replace(role="baro_altitude")
             if (held := self.roles.get(name.role)) is None:
                 self._take(place, name)
             elif squashed(held.label) == squashed(self._header[place]):
                 raise self._log.error(f"two columns are named {held.label!r}; rename one")
+
+    def _lacks_barometric(self, found: set[str]) -> bool:
+        """Beside a geometric altitude, a plain one is barometric, unless another column is."""
+        held = self.roles.get("altitude")
+        geometric = held is not None and held.alias in ("geoaltitude", "altgeom")
+        return geometric and "baro_altitude" not in {*found, *self._named}
 
     def _take(self, place: int, name: Name) -> None:
         self.roles[name.role] = Column(place, self._header[place].strip(), name.alias, name.unit)
@@ -141,7 +156,7 @@ class ColumnLayout:
             if not polar and (lone := [r for r in ("vx", "vy", "speed", "course") if r in roles]):
                 self._log.assume(f"{roles[lone[0]].label!r} alone gives no velocity.")
             self._drop("vx", "vy", *([] if polar else ["speed", "course"]))
-        if not {"z", "baro_altitude"} & set(roles):
+        if not set(HEIGHTS) & set(roles):
             self._drop("vz")
 
     def _choose_id(self, table: TextTable) -> None:

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..functions.linalg import Array
+from ..types.label import MISSING
 from ._layout import Column, ColumnLayout
 from ._log import Log
 from ._text import TextTable
-from .names import UNITS, kind_of, unit_name
+from .names import HEIGHTS, UNITS, kind_of, unit_name
 
-MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "not available"}
 #: No measurement is this large, and the square of anything smaller does not overflow.
 _LARGEST = 1e100
 _OTHER = {".": ",", ",": "."}
@@ -121,7 +121,8 @@ class Numbers:
     @staticmethod
     def _unusual(cell: str, mark: str, role: str, size: float) -> float:
         """The number in a cell, in its column's unit, or infinity if there is none."""
-        if cell.lower() in MISSING:
+        # Receivers such as readsb write "ground" for the altitude of an aircraft that has landed.
+        if cell.lower() in MISSING or (cell.lower() == "ground" and role in HEIGHTS):
             return np.nan
         try:
             try:

@@ -9,7 +9,7 @@ from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._values import Values, speed_unit, speed_unit_is_a_guess
-from .names import KNOT, PLACES
+from .names import HEIGHTS, KNOT, PLACES
 
 #: Standard deviations in metres. Aircraft move far within the uncertainty of a time stamp.
 _ACCURACY = {"mmsi": 10.0, "icao24": 50.0}
@@ -88,6 +88,7 @@ class States:
             name = min(factors, key=lambda name: abs(ratio / factors[name] - 1))
             if abs(ratio / factors[name] - 1) < 0.1:
                 self._log.assume(f"{label!r} is in {name}, going by how fast positions change.")
+                self._doubt_heights(label)
                 velocities *= factors[name]
                 return factors[name]
             self._log.doubt(
@@ -96,6 +97,15 @@ class States:
             )
         self._log.assume(f"{label!r} is in {unit}.")
         return 1.0
+
+    def _doubt_heights(self, speed: str) -> None:
+        """An aircraft's unit of height was guessed from a unit of speed that has proved wrong."""
+        heights = [self._layout.roles[role] for role in HEIGHTS if role in self._layout.roles]
+        if "icao24" in self._layout.roles and heights and not any(c.unit for c in heights):
+            self._log.doubt(
+                f"{speed!r} is not in its usual unit, so {heights[0].label!r} may not be either; "
+                f"set {self._log.setting('units', **{heights[0].label: ...})} to 'm' or 'ft'."
+            )
 
     def _place_covariances(self) -> None:
         for names, entries in self._values.covariances.items():

@@ -75,10 +75,8 @@ def read_table(
             with io.TextIOWrapper(file, found or "utf-8", errors, newline="") as text:
                 lines = _lines(text, log)
                 start = list(islice(lines, _LINES_SEARCHED))
-                at, delimiter, header = _find_header(start, delimiter, score, log)
-                return TextTable(
-                    header, _rows(chain(start[at + 1 :], lines), delimiter, header, log)
-                )
+                end, delimiter, header = _find_header(start, delimiter, score, log)
+                return TextTable(header, _rows(chain(start[end:], lines), delimiter, header, log))
     except OSError as error:
         raise log.error(f"it cannot be read ({error.strerror or error})") from None
     except (UnicodeError, LookupError) as error:
@@ -130,12 +128,13 @@ def _as_western(match: re.Match) -> str:
 def _find_header(
     start: list[Line], given: str | None, score: Callable[[list[str]], int], log: Log
 ) -> tuple[int, str, list[str]]:
+    """The header's last line, its delimiter and its cells."""
     best, found = -1, None
     for at, (number, line) in enumerate(start):
         if not line.strip() or "\0" in line:
             continue
         for delimiter in given or ",;\t| ":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            cells, end = _first_row(start[at:], delimiter)
             if len(cells) > MAX_COLUMNS and delimiter != " ":
                 raise log.error(
                     f"line {number} has more than the limit of {MAX_COLUMNS:,} columns"
@@ -144,16 +143,28 @@ def _find_header(
             if delimiter == " " and not given and (re.search("[,;\t|]", line) or best > 1):
                 continue
             if (points := score(cells[:MAX_COLUMNS]) + (len(cells) > 1)) > best:
-                best, found = points, (at, delimiter, cells)
-            elif points == best and found and found[1] == " " != delimiter:
-                found = at, delimiter, cells
+                best, found = points, (at, end, delimiter, cells)
+            elif points == best and found and found[2] == " " != delimiter:
+                found = at, end, delimiter, cells
     if found is None:
         raise log.error("it is empty, or is not text")
-    if len(found[2]) > MAX_COLUMNS:
+    if len(found[3]) > MAX_COLUMNS:
         raise log.error(f"its header has more than the limit of {MAX_COLUMNS:,} columns")
     if any(line.strip() for _, line in start[: found[0]]):
         log.assume(f"The header is on line {found[0] + 1}; the lines above it are not data.")
-    return found
+    return found[1:]
+
+
+def _first_row(lines: list[Line], delimiter: str) -> tuple[list[str], int]:
+    """A row's cells and its last line. Only quotes that are properly closed can span lines."""
+    texts = (text for _, text in lines)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number, first = lines[0]
+    try:
+        cells = [re.sub(r"\s*[\r\n]\s*", " ", cell) for cell in next(reader)]
+    except csv.Error:
+        return next(csv.reader([first], delimiter=delimiter, skipinitialspace=True)), number
+    return cells, number + reader.line_num - 1
 
 
 def _rows(

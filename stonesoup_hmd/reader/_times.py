@@ -11,11 +11,12 @@ from dateutil import parser
 
 from ..functions.linalg import Array
 from ..picture.times import micros
+from ..types.label import MISSING
 from ._layout import Column, ColumnLayout
 from ._log import Log, quoted
-from ._numbers import MISSING, Numbers
+from ._numbers import Numbers
 from ._text import TextTable
-from .names import DAY, UNITS, squashed
+from .names import DAY, HHMMSS, UNITS, squashed
 
 #: Stands for a time that is missing or bad. It is NumPy's "not a time".
 NO_TIME = np.iinfo(np.int64).min
@@ -24,6 +25,9 @@ _EPOCH = datetime(1970, 1, 1)
 _ENGLISH = parser.parserinfo()
 #: 1970 and 2100 as spreadsheet serial numbers, which count days.
 _SERIALS = 25569, 73051
+#: A number above this cannot be a time of day, even as hhmmss with milliseconds. It is in 1977.
+_LEAST_EPOCH = 2.4e8
+_NEARLY_ALL = 0.95
 _NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z]{1,2})?")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+][\d:]+)?")
 _CLOCK = re.compile(
@@ -33,7 +37,8 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _CLOCK_WITHOUT_COLONS = re.compile(r"(.{6,}[ T_]\d\d?)([-.])(\d\d)\2(\d\d(?!\d).*)")
-_YEAR_FIRST = re.compile(r"(\d{4})([-/. ]?)(\d\d?)\2(\d\d?)")
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
+_YEAR_FIRST = re.compile(r"(\d{4})([-/. ]|(?=\d{4}$))(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
 
 
@@ -59,12 +64,14 @@ def read_times(
     for role in roles:
         column = layout.roles[role]
         cells = [" ".join(cell.split()) for cell in table.column(column.place)]
-        if role == "time" and "date" in layout.roles:
-            dates = table.column(layout.roles["date"].place)
-            cells = [_dated(date.strip(), cell) for date, cell in zip(dates, cells)]
-        sample = [c for c in cells[:: len(cells) // 200 + 1] if c.lower() not in MISSING]
-        counts = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
-        if 2 * counts > len(sample) and not (settings.time_format and role == roles[0]):
+        numeric = _are_numbers(cells) and not (settings.time_format and role == roles[0])
+        if role != "date" and "date" in layout.roles:
+            dates = _Dates(table, layout.roles["date"], settings, log)
+            if numeric:
+                found = dates.with_numbers(numbers.read(role), cells, column)
+            else:
+                found = dates.with_texts(cells, column)
+        elif numeric:
             found = _from_numbers(numbers.read(role), column, log)
         else:
             found = _Texts(settings, column, log).read(cells, table.lines)
@@ -79,9 +86,90 @@ def read_times(
     return times
 
 
-def _dated(date: str, time: str) -> str:
-    alone = _CLOCK.match(time) or (len(time) == 6 and time.isdigit() and len(date) == 8)
-    return f"{date} {time}" if alone else time
+def _are_numbers(cells: list[str]) -> bool:
+    sample = [c for c in cells[:: len(cells) // 200 + 1] if c.lower() not in MISSING]
+    count = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
+    return 2 * count > len(sample)
+
+
+def _from_hhmmss(numbers: Array) -> Array:
+    """Seconds since midnight, or NaN for a number that is no time of day."""
+    hours, minutes, seconds = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    valid = (numbers >= 0) & (hours < 24) & (minutes < 60) & (seconds < 61)
+    return np.where(valid, 3600 * hours + 60 * minutes + seconds, np.nan)
+
+
+class _Dates:
+    """A column of dates, which completes another of times of day."""
+
+    def __init__(self, table: TextTable, column: Column, settings: TimeSettings, log: Log) -> None:
+        self._column, self._settings, self._log, self._lines = column, settings, log, table.lines
+        # A spreadsheet or a data frame may give a date a time of midnight.
+        self._cells = [_MIDNIGHT.sub("", cell.strip()) for cell in table.column(column.place)]
+
+    def with_texts(self, cells: list[str], column: Column) -> Array:
+        """Times from texts, each put after its date unless it has one."""
+        pattern = self._settings.time_format
+        if pattern and not re.search("%[djxc]", pattern):
+            cells = [f"{t:%H:%M:%S.%f%z}" if (t := _parsed(c, pattern)) else c for c in cells]
+            pattern = None
+        alone = (lambda cell: not _parsed(cell, pattern)) if pattern else _CLOCK.match
+        cells = [f"{day} {cell}" if alone(cell) else cell for day, cell in zip(self._cells, cells)]
+        settings = self._settings._replace(time_format=pattern)
+        return _Texts(settings, column, self._log).read(cells, self._lines)
+
+    def with_numbers(self, numbers: Array, cells: list[str], column: Column) -> Array:
+        """Times from numbers that count from each date's midnight, or else from 1970."""
+        log, known = self._log, np.isfinite(numbers)
+        if not known.any() or np.median(numbers[known]) > _LEAST_EPOCH:
+            log.assume(f"{column.label!r} includes the date, so {self._column.label!r} is unused.")
+            return _from_numbers(numbers, column, log)
+        # The zone applies to the date and the time together, below.
+        calendar = _Texts(self._settings._replace(zone=timezone.utc), self._column, log)
+        days = calendar.read(self._cells, self._lines)
+        dated, seconds = days != NO_TIME, _time_of_day(numbers, cells, column, log)
+        overrun = (seconds > DAY + 1).any() and len(set(days[dated].tolist())) > 1
+        if overrun or (days[dated] % int(DAY * 1e6)).any():
+            raise log.error(
+                f"{column.label!r} is not the time of day on each {self._column.label!r}; to use "
+                f"just one, set {log.setting('columns', date=None)} or "
+                f"{log.setting('columns', time=None)}"
+            )
+        for i in np.flatnonzero(~dated):
+            log.leave_out(self._lines[i], "has a date that cannot be read", self._cells[i])
+        valid = dated & (np.abs(seconds) < _LEAST_EPOCH)
+        local = days + np.round(np.where(valid, seconds, 0) * 1e6).astype(np.int64)
+        texts = np.where(valid, local.astype("datetime64[us]").astype(str), "").tolist()
+        return _Texts(self._settings, column, log).read(texts, self._lines)
+
+
+def _parsed(text: str, pattern: str) -> datetime | None:
+    try:
+        return datetime.strptime(text, pattern)
+    except (ValueError, re.error):
+        return None
+
+
+def _time_of_day(numbers: Array, cells: list[str], column: Column, log: Log) -> Array:
+    """Seconds since midnight, from numbers that are either those or hhmmss."""
+    clock, known = _from_hhmmss(numbers), np.isfinite(numbers)
+    if column.unit in UNITS["time"]:
+        return clock if column.unit == HHMMSS else numbers
+    # A few bad rows should cost only themselves.
+    may_be_clock = np.isfinite(clock[known]).mean() > _NEARLY_ALL
+    padded = any(re.match(r"0\d{5}\b", cell) for cell in cells)
+    may_be_seconds = not padded and (numbers[known] <= DAY + 1).mean() > _NEARLY_ALL
+    if may_be_clock == may_be_seconds and not (may_be_clock and numbers[known].max() < 60):
+        raise log.error(
+            f"the time {quoted(cells[np.nanargmax(numbers)])} beside a date could be in several "
+            f"units; set {log.setting('units', time='s')}, {log.setting('units', time=HHMMSS)} or "
+            "another"
+        )
+    form = "seconds since midnight" if may_be_seconds else HHMMSS
+    # Such small numbers could also be hours, or a spreadsheet's share of a day.
+    note = log.doubt if may_be_seconds and numbers[known].max() <= 24 else log.assume
+    note(f"{column.label!r} is in {form}; set {log.setting('units')} if it is not.")
+    return np.where(numbers <= DAY + 1, numbers, np.nan) if may_be_seconds else clock
 
 
 def _split(cell: str) -> tuple[str, re.Match | None]:
@@ -117,6 +205,8 @@ def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
         seconds = seconds / 1000**power
         unit = ("seconds", "milliseconds", "microseconds", "nanoseconds")[power]
         log.assume(f"{column.label!r} counts {unit} from the start of 1970, UTC.")
+    elif column.unit == HHMMSS:
+        seconds = _from_hhmmss(seconds)
     elif UNITS["time"][column.unit] == DAY:
         seconds = np.round(seconds - _SERIALS[0] * DAY, 3)
     valid = (seconds > -6e10) & (seconds < 2.5e11)

@@ -8,10 +8,12 @@ from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._numbers import Numbers
-from .names import KNOT, PLACES, kind_of
+from .names import HEIGHTS, KNOT, PLACES, UNITS, kind_of
 
 #: AIS sends these for "not available".
 _NO_LONGITUDE, _NO_SPEED, _NO_COURSE = 181, 102.3, 360
+#: AIS sends a course in 12 bits, as tenths of a degree. Read as signed, it comes out this short.
+_OVERFLOW = 409.6
 _OVER_GROUND = ("sog", "speedoverground")
 _WORDS = {"m": "metres", "ft": "feet", "m/s": "m/s", "kn": "knots", "ft/min": "feet a minute"}
 
@@ -37,7 +39,7 @@ class Values(NamedTuple):
 
 def speed_unit(layout: ColumnLayout) -> str:
     """The unit that is usual for a speed column of this name, in a file of this kind."""
-    alias = layout.roles["speed"].alias if "speed" in layout.roles else ""
+    alias = layout.speed.alias if layout.speed else ""
     aviation = "icao24" in layout.roles and alias in ("groundspeed", "gs")
     return "kn" if aviation or alias in _OVER_GROUND or "mmsi" in layout.roles else "m/s"
 
@@ -47,15 +49,24 @@ def speed_unit_is_a_guess(layout: ColumnLayout) -> bool:
     return column is not None and not column.unit and column.alias not in _OVER_GROUND
 
 
+def _in_feet(layout: ColumnLayout) -> bool:
+    """Whether heights and climbs of no stated unit are in feet, and feet a minute."""
+    roles, speed = layout.roles, layout.speed
+    if "icao24" not in roles or "mmsi" in roles:
+        return False
+    # readsb's names are always in feet. Other aircraft logs give feet if they give knots.
+    readsb = any(column.alias in ("altgeom", "altbaro") for column in roles.values())
+    if speed is not None and speed.unit:
+        return UNITS["speed"].get(speed.unit) == KNOT
+    return readsb or speed_unit(layout) == "kn"
+
+
 def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) -> Values:
-    roles = layout.roles
-    # Aircraft logs that give knots also give feet; OpenSky's own exports are metric throughout.
-    feet = "icao24" in roles and "speed" in roles and speed_unit(layout) == "kn"
-    feet &= "mmsi" not in roles
+    roles, feet = layout.roles, _in_feet(layout)
 
     def read(role: str, unit: str) -> Array:
         if role in roles and not roles[role].unit and not layout.native:
-            log.assume(f"{roles[role].label!r} is in {_WORDS[unit]}.")
+            log.assume(f"{roles[role].label!r} is in {_WORDS.get(unit, unit)}.")
         return numbers.read(role, unit.replace("/", ""))
 
     if layout.geodetic:
@@ -69,13 +80,14 @@ def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) 
     else:
         velocities = [read("vx", "m/s"), read("vy", "m/s")]
         speeds = np.hypot(*velocities)
-    height, pressure = (read(role, "ft" if feet else "m") for role in ("z", "baro_altitude"))
+    stated = [roles[role].unit for role in HEIGHTS if role in roles and roles[role].unit]
+    height, pressure = (read(role, [*stated, "ft" if feet else "m"][0]) for role in HEIGHTS)
     barometric = np.isnan(height) & ~np.isnan(pressure)
     height = np.where(barometric, pressure, height)
     if not np.isnan(height).all() or ("z" in roles and not len(lines)):
         positions.append(height)
         velocities.append(read("vz", "ft/min" if feet else "m/s"))
-    elif {"z", "baro_altitude"} & set(roles):
+    elif set(HEIGHTS) & set(roles):
         log.assume("No row has an altitude, so the file is 2-D.")
     covariances = _covariances(layout, numbers, 2 * len(positions), lines, log)
     return Values(
@@ -117,14 +129,29 @@ def _speed_and_course(
     speeds[speeds < 0] = np.nan
     courses[np.abs(courses) > 360] = np.nan
     if "mmsi" in layout.roles or speed_column.alias in _OVER_GROUND:
+        if _has_overflowed(courses, layout, log):
+            courses = np.where(courses < 0, (courses + _OVERFLOW).round(6), courses)
         speeds[np.isclose(speeds, _NO_SPEED * KNOT, rtol=1e-4)] = np.nan
-        courses[courses == _NO_COURSE] = np.nan
-    if "mmsi" in layout.roles and (courses < -180).any() | np.isclose(courses, -49.6).any():
-        # Some exports overflow the 12-bit field, so a negative course is not 360 degrees short.
-        courses[courses < 0] = np.nan
-        log.assume("Negative courses have overflowed, and count as not available.")
+        courses[courses >= _NO_COURSE] = np.nan
     angles = np.radians(courses)
     return speeds, [speeds * np.sin(angles), speeds * np.cos(angles)]
+
+
+def _has_overflowed(courses: Array, layout: ColumnLayout, log: Log) -> bool:
+    """Whether negative courses are as in MarineCadastre's exports, not just west of north."""
+    column = layout.roles["course"]
+    if not (courses < 0).any() or UNITS["angle"].get(column.unit, 1) != 1:
+        return False
+    # Overflowed courses run from -204.8 to -49.6, and on to 204.7. Signed ones stay within 180.
+    unavailable = np.isclose(courses, _NO_COURSE - _OVERFLOW)
+    overflowed = (unavailable | (np.abs(courses) > 180)).sum()
+    signed = (~unavailable & (courses > _NO_COURSE - _OVERFLOW) & (courses < 0)).sum()
+    marine_cadastre = any(each.alias == "basedatetime" for each in layout.roles.values())
+    if not marine_cadastre and (signed > overflowed or "mmsi" not in layout.roles):
+        return False
+    note = log.assume if marine_cadastre or overflowed > signed else log.doubt
+    note(f"A negative {column.label!r} has overflowed, as in MarineCadastre, so 409.6 is added.")
+    return True
 
 
 def _covariances(

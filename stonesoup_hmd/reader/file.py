@@ -9,7 +9,7 @@ from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from stonesoup.base import Property
 from stonesoup.buffered_generator import BufferedGenerator
@@ -169,9 +169,10 @@ class TrackFileReader(TrackReader):
         try:
             return datetime.timezone.utc if name == "UTC" else ZoneInfo(name)
         except (KeyError, ValueError, TypeError, OSError):
-            raise FusionError(
-                f"{self.spell_setting('timezone')} is {name!r}; give a name such as 'Europe/Oslo'"
-            ) from None
+            cure = "give a name such as 'Europe/Oslo'"
+            if not available_timezones():
+                cure = "there is no time zone database here, so run: pip install tzdata"
+            raise FusionError(f"{self.spell_setting('timezone')} is {name!r}; {cure}") from None
 
     @property
     def geodetic(self) -> bool:

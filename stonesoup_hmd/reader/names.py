@@ -15,6 +15,8 @@ def _spelt(*units: tuple[float, str]) -> dict[str, float]:
 
 KNOT = 1852 / 3600
 DAY = 86400.0
+#: A time of day as one number, such as 235959.
+HHMMSS = "hhmmss"
 #: For each kind of quantity, the size of each unit in metres, seconds and degrees.
 UNITS = {
     "length": _spelt(
@@ -48,6 +50,7 @@ UNITS = {
         (60, "minutes min"),
         (3600, "hours h"),
         (DAY, "serial"),
+        (1, HHMMSS),
     ),
 }
 
@@ -91,7 +94,8 @@ ROLES = {
     ORIGIN[2]: ("length", "originaltitude"),
     "format_version": ("", "formatversion"),
 }
-IDENTITIES = ("mmsi", "icao24")
+#: The roles that give a height, the better first.
+HEIGHTS = ("z", "baro_altitude")
 #: The place in the state of each coordinate that a covariance column can name.
 PLACES = {name: i for names in (CARTESIAN, GEODETIC) for i, name in enumerate(names)}
 

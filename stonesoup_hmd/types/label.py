@@ -1,0 +1,40 @@
+"""One spelling for each identity or class label, for the reader and the associator alike."""
+
+import re
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+#: How files say that there is no value.
+MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "not available"}
+#: The metadata keys that name a target in any source, and the length of such a name.
+IDENTITIES = {"mmsi": 9, "icao24": 6}
+
+
+def plain_label(value: Any, key: Any) -> str:
+    """The label as text, or "" for none. 235, 235.0, "235.0" and " 235" are one, as are Ab and AB.
+
+    An MMSI or an aircraft address of zero is none. Under any other key, zero may well be a class.
+    """
+    if isinstance(value, Real) and float(value).is_integer():
+        value = int(value)  # type: ignore[call-overload]
+    return "" if value is None else _plain_text(str(value), str(key).casefold())
+
+
+@lru_cache(maxsize=4096)
+def _plain_text(text: str, key: str) -> str:
+    text = re.sub(r"^(-?\d+)\.0+$", r"\1", text.strip().casefold())
+    if key == "mmsi":
+        # Saved as a number, it may gain an exponent, thousands marks or a decimal comma.
+        text = re.sub(r"^(\d)[.,](\d{8})\d*e\+?0*8$", r"\1\2", text)
+        if re.fullmatch(r"\d{1,3}([\s,.']\d{3}){2}|\d+,0", text):
+            text = re.sub(r",0$|\D", "", text)
+    if key in IDENTITIES and (text in MISSING or not text.strip("0")):
+        return ""
+    return "" if text in ("nan", "<na>") else text
+
+
+def compared_label(value: Any, key: Any) -> str:
+    """:func:`plain_label`, with the leading zeros that an identity may lose as a number."""
+    text, length = plain_label(value, key), IDENTITIES.get(str(key).casefold(), 0)
+    return text.zfill(length) if len(text) >= length - 2 and text.isdigit() else text
