@@ -288,6 +288,12 @@ def test_stated_accuracies(read):
     assert_allclose(contents.velocities[1], [1, 0])
 
 
+def test_an_altitude_that_is_set_aside_is_mentioned(read):
+    text = "t,id,x,y,altitude,sigma_x,sigma_y", "0,a,0,0,90,1,1"
+    assert says(read(*text), "'altitude' is metadata")
+    assert read(*text, columns={"altitude": "altitude"}).contents.positions[0, 2] == 90
+
+
 def test_scans_are_told_from_messages(read):
     scans = [(t, name, 0, 0) for t in range(5) for name in "abc" if t < 3 or name != "c"]
     assert read("t,id,x,y", *scans).incremental is False

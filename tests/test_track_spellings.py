@@ -166,6 +166,12 @@ def test_a_date_and_a_number_that_may_not_fit_are_refused(read, header, rows, me
         read(f"date,{header},id,x,y\n" + "".join(f"{row},a,0,0\n" for row in rows))
 
 
+def test_a_row_of_totals_does_not_spoil_the_times_of_day(read):
+    with pytest.warns(FusionWarning, match="line 4 has a date that cannot be read"):
+        text = "date,time,id,x,y\n2024-03-01,86399,a,0,0\n2024-03-02,2,a,0,0\nTotal,86499,,0,0"
+        assert read(text).interval == 3
+
+
 def test_a_missing_time_zone_database_is_named(read):
     zoneinfo.reset_tzpath([])
     zoneinfo.ZoneInfo.clear_cache()

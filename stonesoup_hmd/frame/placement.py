@@ -112,8 +112,9 @@ def _newest_states(items: Any) -> Iterator[Any]:
 def _converted(feeder: Any) -> Placement:
     if (inner := placement_of(feeder.reader)) and inner.geodetic:
         warn(
-            f"{type(feeder).__name__} converts positions, but leaves their covariance in degrees; "
-            "give a FusionCentre the reader itself, with a GeodeticFrame, to convert both"
+            f"{type(feeder).__name__} converts positions, but leaves their covariance in degrees",
+            "covariance in degrees",
+            "Give a FusionCentre the reader itself, with a GeodeticFrame, to convert both.",
         )
     if not isinstance(feeder, geo.LLAtoENUConverter):
         return Placement()

@@ -144,6 +144,9 @@ class ColumnLayout:
         flat = not geodetic and self.has_covariance and not self._named.get("altitude")
         if "altitude" in roles and not flat and (geodetic or "z" not in roles):
             roles["z"] = roles.pop("altitude")
+        elif "altitude" in roles and "z" not in roles:
+            cure = self._log.setting("columns", altitude=...)
+            self._log.assume(f"{roles['altitude'].label!r} is metadata; {cure} makes it z.")
         self._drop("altitude", *(["baro_altitude"] if flat else []))
         return geodetic
 

@@ -27,6 +27,7 @@ _ENGLISH = parser.parserinfo()
 _SERIALS = 25569, 73051
 #: A number above this cannot be a time of day, even as hhmmss with milliseconds. It is in 1977.
 _LEAST_EPOCH = 2.4e8
+#: The share of rows that must fit a reading, so that a few bad ones cost only themselves.
 _NEARLY_ALL = 0.95
 _NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z]{1,2})?")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+][\d:]+)?")
@@ -127,17 +128,20 @@ class _Dates:
         # The zone applies to the date and the time together, below.
         calendar = _Texts(self._settings._replace(zone=timezone.utc), self._column, log)
         days = calendar.read(self._cells, self._lines)
-        dated, seconds = days != NO_TIME, _time_of_day(numbers, cells, column, log)
-        overrun = (seconds > DAY + 1).any() and len(set(days[dated].tolist())) > 1
-        if overrun or (days[dated] % int(DAY * 1e6)).any():
+        dated = days != NO_TIME
+        for i in np.flatnonzero(~dated):
+            log.leave_out(self._lines[i], "has a date that cannot be read", self._cells[i])
+        if not (dated & known).any():
+            return np.full(len(days), NO_TIME)
+        seconds = _time_of_day(np.where(dated, numbers, np.nan), cells, column, log)
+        # Beside a single date, the count may run on past midnight.
+        valid = np.abs(seconds) < (DAY + 1 if np.ptp(days[dated]) else _LEAST_EPOCH)
+        if valid[dated & known].mean() < _NEARLY_ALL or (days[dated] / 1e6 % DAY).any():
             raise log.error(
                 f"{column.label!r} is not the time of day on each {self._column.label!r}; to use "
                 f"just one, set {log.setting('columns', date=None)} or "
                 f"{log.setting('columns', time=None)}"
             )
-        for i in np.flatnonzero(~dated):
-            log.leave_out(self._lines[i], "has a date that cannot be read", self._cells[i])
-        valid = dated & (np.abs(seconds) < _LEAST_EPOCH)
         local = days + np.round(np.where(valid, seconds, 0) * 1e6).astype(np.int64)
         texts = np.where(valid, local.astype("datetime64[us]").astype(str), "").tolist()
         return _Texts(self._settings, column, log).read(texts, self._lines)
@@ -155,7 +159,6 @@ def _time_of_day(numbers: Array, cells: list[str], column: Column, log: Log) -> 
     clock, known = _from_hhmmss(numbers), np.isfinite(numbers)
     if column.unit in UNITS["time"]:
         return clock if column.unit == HHMMSS else numbers
-    # A few bad rows should cost only themselves.
     may_be_clock = np.isfinite(clock[known]).mean() > _NEARLY_ALL
     padded = any(re.match(r"0\d{5}\b", cell) for cell in cells)
     may_be_seconds = not padded and (numbers[known] <= DAY + 1).mean() > _NEARLY_ALL
