@@ -10,10 +10,18 @@ from stonesoup.feeder.geo import LLAtoENUConverter, LongLatToUTMConverter
 from stonesoup.feeder.multi import MultiDataFeeder
 from stonesoup.feeder.time import TimeBufferedFeeder
 from stonesoup.feeder.track import ReplayTrackFeeder
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    ConstantVelocity,
+)
+from stonesoup.predictor.kalman import KalmanPredictor
 
 from stonesoup_hmd import (
+    FusionCentre,
     FusionError,
     FusionWarning,
+    GeodeticFrame,
+    SiteFrame,
     TrackFileReader,
     TrackFileWriter,
 )
@@ -104,3 +112,66 @@ def test_stone_soups_converters_change_the_placement(ship):
         local = LLAtoENUConverter(ship(height=True), (-1, 51, 0), mapping=(0, 2, 4))
         assert placement_of(TimeBufferedFeeder(local)) == Placement(False, NORTH, True)
         assert placement_of(LongLatToUTMConverter(ship(), mapping=(0, 2))) == Placement()
+
+
+#: The meridian arc from 50° to 51° north on WGS 84, in metres.
+DEGREE = 111_239
+
+
+def centre_of(frames=None, **sources):
+    model = CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2)
+    return FusionCentre(KalmanPredictor(model), sources=sources or None, frames=frames)
+
+
+def northings(centre):
+    return sorted(track.state_vector[2, 0] for track in list(centre)[-1][1])
+
+
+@routes
+def test_a_centre_refuses_degrees_without_an_origin(ship, route):
+    with pytest.raises(FusionError, match=r"'a' is in longitude .* needs GeodeticFrame\(origin="):
+        list(centre_of(a=route(ship()), b=route(ship())))
+    frames = dict.fromkeys("ab", GeodeticFrame(origin=NORTH))
+    centre = centre_of(frames, a=route(ship()), b=route(ship()))
+    assert northings(centre) == pytest.approx([-DEGREE], abs=20)
+
+
+@routes
+def test_a_centre_refuses_two_origins_and_names_the_frame(ship, route):
+    with pytest.raises(FusionError, match=r"SiteFrame\(site=\(51.0, -1.0, 0.0\), origin=\(50.0,"):
+        list(centre_of(a=route(ship(SOUTH)), b=route(ship(NORTH))))
+    frames = {"b": SiteFrame(site=NORTH, origin=SOUTH)}
+    centre = centre_of(frames, a=route(ship(SOUTH)), b=route(ship(NORTH)))
+    assert northings(centre) == pytest.approx([0, DEGREE], abs=20)
+
+
+def test_pushed_tracks_are_refused_until_they_have_their_frame(ship):
+    centre = centre_of()
+    centre.receive("a", *next(iter(ship(SOUTH))))
+    for reader, needed in [(ship(), r"GeodeticFrame\(origin=\(50.0"), (ship(NORTH), "SiteFrame")]:
+        time, tracks = next(iter(reader))
+        with pytest.raises(FusionError, match=needed):
+            centre.receive("b", time, iter(tracks))
+    assert list(centre.counts) == ["a"]
+    centre.frames = {"b": SiteFrame(site=NORTH, origin=SOUTH)}
+    assert len(centre.receive("b", time, iter(tracks))[1]) == 2
+
+
+def test_sources_are_converted_when_the_origin_is_not_in_doubt(ship):
+    centre = centre_of(a=ship(), b=ship(NORTH))
+    assert northings(pickle.loads(pickle.dumps(centre))) == pytest.approx([-DEGREE, 0], abs=20)
+    centre = centre_of({"c": GeodeticFrame(origin=NORTH)}, a=ship(SOUTH), b=ship(), c=ship())
+    assert northings(centre) == pytest.approx([-DEGREE], abs=20)
+
+
+def test_frames_must_share_an_origin(ship):
+    frames = {"a": GeodeticFrame(origin=SOUTH), "b": GeodeticFrame(origin=NORTH)}
+    with pytest.raises(FusionError, match=r"same origin: origin=\(50.0"):
+        centre_of(frames, a=ship(), b=ship())
+
+
+@routes
+def test_a_centre_passes_its_origin_on(ship, written, route):
+    assert written(route(centre_of(a=ship(NORTH)))).origin == NORTH
+    with pytest.raises(FusionError, match="SiteFrame"):
+        list(centre_of(a=ship(SOUTH), b=route(centre_of(a=ship(NORTH)))))

@@ -4,7 +4,7 @@ A reader or a centre gives its ``placement``. It also marks each state that it m
 same is known of tracks that have been listed, replayed or pushed.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,18 +123,47 @@ def _converted(feeder: Any) -> Placement:
 
 
 class CommonOrigin:
-    """Holds the sources of a centre of ``ndim`` dimensions to one origin, after their frames."""
+    """Holds the sources of a centre of ``ndim`` dimensions to one origin, after their frames.
 
-    def __init__(self, ndim: int) -> None:
+    ``declared`` gives each known source's tracks and frame; either may be None. A source that
+    has no frame is given the one that it needs, if the others leave no doubt of the origin.
+    """
+
+    def __init__(
+        self, ndim: int, declared: Mapping[Hashable, tuple[Any, SourceFrame | None]]
+    ) -> None:
         self._ndim = ndim
         #: The centre's own.
         self.placement = Placement()
         #: The source that the origin is taken from.
         self._setter: Hashable = None
+        self._frames = {name: frame for name, (_, frame) in declared.items() if frame}
+        self._admitted: dict[Hashable, Placement] = {}
+        own = {name: placement_of(tracks) or Placement() for name, (tracks, _) in declared.items()}
+        stated = [name for name in own if isinstance(self.frame(name), GeodeticFrame | SiteFrame)]
+        # An origin that a frame states comes before one that a file has, and degrees have none.
+        for name in sorted(own, key=lambda name: (name not in stated, own[name].geodetic)):
+            site, origin = own[name].origin, self.placement.origin
+            if origin and name not in self._frames and not own[name].agrees_with(self.placement):
+                if own[name].geodetic:
+                    self._frames[name] = GeodeticFrame(origin=origin)
+                elif stated:
+                    self._frames[name] = SiteFrame(site=site, origin=origin)
+            self._admit(name, own[name])
 
-    def admit(self, name: Hashable, own: Placement | None, frame: SourceFrame) -> None:
+    def frame(self, name: Hashable) -> SourceFrame:
+        """The frame that a source was given, or was found to need."""
+        return self._frames.get(name) or SourceFrame()
+
+    def check(self, name: Hashable, tracks: list[Any]) -> None:
+        """Refuse a report whose tracks the source's frame would put in the wrong place."""
+        if (own := placement_of(tracks)) and own != self._admitted.get(name):
+            self._admit(name, own)
+            self._admitted[name] = own
+
+    def _admit(self, name: Hashable, own: Placement) -> None:
         """Take a source's origin for the centre's, or refuse it and name the frame it needs."""
-        own, common = own or Placement(), self.placement
+        frame, common = self.frame(name), self.placement
         # What a conversion of the user's own does is not known, so it is trusted.
         custom = type(frame).to_centre is not SourceFrame.to_centre or frame.matrix is not None
         if not custom and not _takes(frame, own):

@@ -12,6 +12,7 @@ from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.track import Track
 from stonesoup.types.update import GaussianStateUpdate
 
+from ..frame.placement import mark
 from ..functions.densities import select
 from ..functions.linalg import Array
 from ..picture import Estimates, Picture
@@ -152,6 +153,8 @@ class Publisher(Memory):
             else:
                 state = _general_state(picture, group, estimates, row, renewed, link)
                 evidence.state_vector = state.state_vector
+            if settings.origin.placement.origin:
+                mark(state, settings.origin.placement)
             metadata = own.copy()
             if metadatas and not metadatas[-1].keys() <= last.keys():
                 # What a user has added to the fused track stays.

@@ -9,12 +9,12 @@ from stonesoup.feeder import Feeder
 from stonesoup.reader.base import Reader
 from stonesoup.reader.yaml import YAMLReader
 
+from ..frame.placement import wrapped_readers
 from ..functions.errors import FusionError
 from ..picture.table import Memory, Records
 from ._inbox import Inbox, refuse_leap
 from ._ledger import Ledger
 from ._life import LEAST_LIFE
-from ._settings import wrapped_readers
 from ._snapshots import Report
 from .source import FusionSource
 

@@ -16,6 +16,7 @@ from ..associator import FusionAssociator, GateAssociator, LikelihoodAssociator
 from ..bias import BiasEstimator
 from ..bias.watch import BiasWatch
 from ..frame import GeodeticFrame, SourceFrame
+from ..frame.placement import CommonOrigin, wrapped_readers
 from ..functions.checks import as_floats, check_choice, check_count, check_gaussians
 from ..functions.densities import Gaussian
 from ..functions.errors import FusionError
@@ -57,7 +58,10 @@ class Settings:
         self.feedback_method = centre.feedback_method if centre.feedback else None
         self.interval = centre.output_interval and span(centre.output_interval)
         self._given = {name: getattr(centre, name) for name in type(centre).properties}
-        for name in [*(centre.sources or ()), *(centre.frames or ())]:
+        names = [*(centre.sources or ()), *(centre.frames or ())]
+        declared = {name: (self._source(name).tracks, self._frame(name)) for name in names}
+        self.origin = CommonOrigin(self.motion.ndim, declared)
+        for name in names:
             self.channel(name)
         pulled = self.pulled()
         #: Each name that has a setting but no tracks to pull, and the property that names it.
@@ -101,21 +105,27 @@ class Settings:
             raise FusionError(f"source {name!r} must be an iterable of (time, tracks)")
         return source
 
+    def _frame(self, name: Hashable) -> SourceFrame | None:
+        short, own = (self._given["frames"] or {}).get(name), self._source(name).frame
+        title = f"source {name!r}"
+        frame = _either("frames", _as_frame(short), f"the FusionSource of {title}", _as_frame(own))
+        if frame is not None:
+            frame.check(self.motion.ndim, title)
+        return frame
+
     def channel(self, name: Hashable) -> Channel:
         source, ndim, title = self._source(name), self.motion.ndim, f"source {name!r}"
         listed = self._given["incremental"]
         short = {
-            "frames": _as_frame((self._given["frames"] or {}).get(name)),
             "incremental": (listed is not None and name in listed) or None,
             "max_age": self._given["max_age"],
         }
-        own = _as_frame(source.frame), source.incremental, source.max_age
-        frame, incremental, max_age = (
+        own = source.incremental, source.max_age
+        incremental, max_age = (
             _either(setting, short[setting], f"the FusionSource of {title}", value)
             for setting, value in zip(short, own)
         )
-        frame = frame or SourceFrame()
-        frame.check(ndim, title)
+        frame = self.origin.frame(name)
         if incremental is None:
             incremental = listed is None and _is_incremental(source.tracks)
         for setting, value in [
@@ -256,10 +266,6 @@ def _is_recorded(tracks: Any) -> bool:
     if isinstance(tracks, Feeder) and not isinstance(tracks, ReplayTrackFeeder):
         return all(map(_is_recorded, wrapped_readers(tracks)))
     return isinstance(tracks, TrackReader | YAMLTrackReader)
-
-
-def wrapped_readers(feeder: Feeder) -> list[Any]:
-    return list(getattr(feeder, "readers", None) or [feeder.reader])
 
 
 def _extra_covar(given: Any, ndim: int, name: str) -> Array | None:

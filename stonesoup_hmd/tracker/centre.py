@@ -13,6 +13,7 @@ from stonesoup.types.track import Track
 from ..associator import FusionAssociator
 from ..bias import Bias, BiasEstimator
 from ..frame import SourceFrame
+from ..frame.placement import Placement
 from ..functions.errors import FusionError
 from ..fuser import Fuser, HarmonicMeanFuser
 from ..migration import FillsNewProperties, current, versioned
@@ -179,6 +180,15 @@ class FusionCentre(FillsNewProperties, Tracker):
         self._refresh()
         return {} if self.bias_estimator is None else self.bias_estimator.biases
 
+    @property
+    def placement(self) -> Placement:
+        """Where the fused positions are measured from, for a writer or another centre.
+
+        :meta private:
+        """
+        self._refresh()
+        return self._settings.origin.placement
+
     def receive(
         self,
         source: Hashable,
@@ -212,7 +222,8 @@ class FusionCentre(FillsNewProperties, Tracker):
         Raises
         ------
         FusionError
-            If the time or the collection of tracks is of the wrong kind. Nothing is lost.
+            If the time or the collection of tracks is of the wrong kind, or if the tracks come
+            from a file and need a frame that the source lacks. Nothing is lost.
         """
         self._refresh()
         if isinstance(ended, str) or not isinstance(ended, Iterable):
@@ -246,6 +257,7 @@ class FusionCentre(FillsNewProperties, Tracker):
 
     def _read(self, source: Hashable, time: Any, tracks: Any, ended: Any = ()) -> Report | None:
         check_report(source, time, tracks, self._inbox.like)
+        self._settings.origin.check(source, tracks := list(tracks))
         report = self._stepper.reader(source).read(time, tracks, ended)
         if report is not None and self._inbox.like is None:
             self._inbox.like = report["time"]
