@@ -162,7 +162,7 @@ def test_a_height_is_doubted_with_the_speed_that_it_was_guessed_from(read):
 @pytest.mark.parametrize("names", ["alt_baro,alt_geom", "altitude,geoaltitude"])
 def test_each_row_has_the_best_height_that_it_gives(read, names):
     rows = "0,a,50,0,ground,100,9,0", "0,b,50,0,35000,,400,0", "0,c,50,0,ground,,9,0"
-    contents = read(f"time,hex,lat,lon,{names},gs,track", *rows).contents
+    contents = read(f"now,hex,lat,lon,{names},gs,track", *rows).contents
     assert_allclose(contents.positions[:, 2], [30.48, 10668, 0])
     assert_allclose(np.sqrt(contents.covars[:, 4, 4]), [50, 300, 10_000])
 
@@ -382,3 +382,9 @@ def test_max_history_keeps_the_newest_states(read):
     *_, (_, (track,)) = reader
     assert [state.state_vector[0] for state in track] == [3, 4]
     assert track.metadatas == [{"n": "3"}, {"n": "4"}]
+
+
+def test_labels_are_compared_by_their_letters_however_those_are_stored():
+    assert compared_label("Ame\u0301lie", "name") == compared_label("AM\u00c9LIE", "name")
+    assert compared_label("\uff21\uff22\uff11", "callsign") == "ab1"
+    assert compared_label("Amelie", "name") != compared_label("Am\u00e9lie", "name")

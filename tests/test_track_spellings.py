@@ -143,6 +143,9 @@ def test_one_date_settles_the_order_of_all(read):
         ("time", "2024-03-01 00:00:00,23:59:59", "2024-03-02 00:00:00,00:00:00", {}),
         ("time", "2024-03-01,23h59m59", "2024-03-02,00h00m00", {"time_format": "%Hh%Mm%S"}),
         ("time", "010324,235959", "020324,000000", {"time_format": "%d%m%y %H%M%S"}),
+        ("time", "45352,23:59:59", "45353.0,00:00:00", {"units": {"date": "serial"}}),
+        ("time", "45352,235959", "45353,000000", {"units": {"date": "serial"}}),
+        ("time", "45352,2024-03-01 23:59:59", "45353,2024-03-02 00:00:00", {}),
         ("time", "01/03/2024,1709337599", "02/03/2024,1709337600", {}),
     ],
 )
@@ -158,6 +161,8 @@ def test_a_date_column_completes_a_time_of_day(read, header, first, second, sett
         ("time", ["2024-03-01,43200000"], "several units"),
         ("time (s)", ["2024-03-01,86399", "2024-03-02,90000"], "not the time of day"),
         ("time (s)", ["2024-03-01 12:00:05,5"], "not the time of day"),
+        ("time", ["45352,23:59:59"], "45352 may be a spreadsheet's .*'date': 'serial'"),
+        ("time", ["45352,235959"], "45352 may be a spreadsheet's"),
         ("time", ["010324,235959"], "date that cannot be read: '010324'"),
     ],
 )

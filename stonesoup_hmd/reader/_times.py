@@ -108,6 +108,21 @@ class _Dates:
         # A spreadsheet or a data frame may give a date a time of midnight.
         self._cells = [_MIDNIGHT.sub("", cell.strip()) for cell in table.column(column.place)]
 
+    def _texts(self) -> list[str]:
+        """The dates, with a spreadsheet's day numbers spelt out."""
+        numbers = [re.fullmatch(r"(\d{5})([.,]0+)?", cell) for cell in self._cells]
+        if self._column.unit == "serial":
+            days = [n and np.datetime64(int(n[1]) - _SERIALS[0], "D") for n in numbers]
+            return [c if day is None else str(day) for c, day in zip(self._cells, days)]
+        # Five figures may also be ddmmyy that has lost its zero, or a modified Julian date.
+        if 2 * sum(map(bool, numbers)) > len(numbers) and not self._settings.time_format:
+            raise self._log.error(
+                f"the date {next(filter(None, numbers))[0]} may be a spreadsheet's day number; "
+                f"set {self._log.setting('units', date='serial')} if it is, or else "
+                f"{self._log.setting('time_format')}"
+            )
+        return self._cells
+
     def with_texts(self, cells: list[str], column: Column) -> Array:
         """Times from texts, each put after its date unless it has one."""
         pattern = self._settings.time_format
@@ -115,7 +130,8 @@ class _Dates:
             cells = [f"{t:%H:%M:%S.%f%z}" if (t := _parsed(c, pattern)) else c for c in cells]
             pattern = None
         alone = (lambda cell: not _parsed(cell, pattern)) if pattern else _CLOCK.match
-        cells = [f"{day} {cell}" if alone(cell) else cell for day, cell in zip(self._cells, cells)]
+        if any(map(alone, cells)):
+            cells = [f"{day} {c}" if alone(c) else c for day, c in zip(self._texts(), cells)]
         settings = self._settings._replace(time_format=pattern)
         return _Texts(settings, column, self._log).read(cells, self._lines)
 
@@ -127,7 +143,7 @@ class _Dates:
             return _from_numbers(numbers, column, log)
         # The zone applies to the date and the time together, below.
         calendar = _Texts(self._settings._replace(zone=timezone.utc), self._column, log)
-        days = calendar.read(self._cells, self._lines)
+        days = calendar.read(self._texts(), self._lines)
         dated = days != NO_TIME
         for i in np.flatnonzero(~dated):
             log.leave_out(self._lines[i], "has a date that cannot be read", self._cells[i])

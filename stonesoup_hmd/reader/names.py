@@ -59,7 +59,7 @@ ROLES = {
     "time": (
         "time",
         "time timestamp datetime basedatetime t ts epoch unixtime unix utc epochtime posixtime "
-        "unixtimestamp dateandtime timeofday",
+        "unixtimestamp dateandtime timeofday now",
     ),
     "position_time": ("time", "lastposupdate timeposition lastposition positiontime"),
     "date": ("time", "date"),

@@ -1,6 +1,7 @@
 """One spelling for each identity or class label, for the reader and the associator alike."""
 
 import re
+import unicodedata
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -23,7 +24,9 @@ def plain_label(value: Any, key: Any) -> str:
 
 @lru_cache(maxsize=4096)
 def _plain_text(text: str, key: str) -> str:
-    text = re.sub(r"^(-?\d+)\.0+$", r"\1", text.strip().casefold())
+    # An accent may be stored apart from its letter, and figures may be typed at full width.
+    text = unicodedata.normalize("NFKC", text).strip().casefold()
+    text = re.sub(r"^(-?\d+)\.0+$", r"\1", text)
     if key == "mmsi":
         # Saved as a number, it may gain an exponent, thousands marks or a decimal comma.
         text = re.sub(r"^(\d)[.,](\d{8})\d*e\+?0*8$", r"\1\2", text)
