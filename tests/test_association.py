@@ -65,7 +65,7 @@ def test_two_contested_links_are_as_sure_as_enumeration_says():
 
 
 @cache
-def run(name, seed=SEED):
+def run(name, seed):
     simulation = Simulation(SCENES[name], seed)
     estimates = simulation.watch(simulation.centre())
     return simulation, estimates, simulation.score(estimates)
@@ -88,7 +88,7 @@ def test_right_pairs_and_the_error_beside_the_oracles(name):
 def test_the_pairing_probability_is_calibrated():
     stated, true = [], []
     for name in ("formation_2", "trades", "breaks", "unequal_rates"):
-        estimates = run(name)[1]
+        estimates = run(name, SEED)[1]
         for metadata, targets in zip(estimates.metadata, estimates.follows):
             if (count := len(metadata["sources"])) > 1:
                 stated.append(metadata["pairing_probability"])
@@ -153,8 +153,7 @@ def formation():
     }
 
 
-@pytest.mark.parametrize("seconds, metres", [(0.1, 0.02), (180, 5)])
-def test_the_pairs_do_not_depend_on_the_scale_of_time_or_space(seconds, metres):
+def test_the_pairs_do_not_depend_on_the_scale_of_time_or_space():
     def pairs(seconds, metres):
         sources = {name: rescaled(own, seconds, metres) for name, own in formation().items()}
         predictor = KalmanPredictor(cv(metres**2 / seconds**3))
@@ -163,7 +162,7 @@ def test_the_pairs_do_not_depend_on_the_scale_of_time_or_space(seconds, metres):
         )
         return [pairings(tracks) for _, tracks in fusion]
 
-    assert pairs(seconds, metres) == pairs(1, 1)
+    assert pairs(0.1, 0.02) == pairs(1, 1) == pairs(180, 5)
 
 
 @pytest.mark.parametrize("kind", ["mixtures", "positions"])
