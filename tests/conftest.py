@@ -1,15 +1,27 @@
-import matplotlib
-import matplotlib.pyplot as plt
+import gc
+import os
+
 import pytest
 from hypothesis import settings
 
-matplotlib.use("Agg")
+# Set before NumPy and Matplotlib load, here and in each worker and subprocess. The arrays are
+# small and xdist fills the cores, so more threads would only wait for each other.
+os.environ.update(MPLBACKEND="Agg", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
 settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 
+def pytest_collection_finish():
+    # Otherwise a tenth of the run goes on searching the modules and the tests for garbage.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 @pytest.fixture(autouse=True)
 def _no_figure_outlives_its_test():
+    import matplotlib.pyplot as plt
+
     yield
     if plt.get_fignums():
         plt.close("all")

@@ -14,12 +14,6 @@ FLAT = gaussian([0, 0], [1, 0])
 ROUND = gaussian([0, 0], 1)
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def line(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_xydata()
 
@@ -44,7 +38,8 @@ def test_ellipses_lie_at_two_sigma_on_the_chosen_coordinates():
 def test_a_gaussians_contours_are_its_ellipses_and_all_are_in_view():
     wide, narrow = gaussian([0, 0], [[90, 40], [40, 50]]), gaussian([60, 5], 1e-2)
     ax = plot_fusion([wide], narrow, style="contour")
-    outer, inner = (np.concatenate(parts) for parts in ax.collections[0].allsegs)
+    # Before Matplotlib 3.8, each level is a collection of its own.
+    outer, inner, *_ = (path.vertices for own in ax.collections for path in own.get_paths())
     assert_allclose(sigmas(outer, wide, [0, 1]), 2, atol=0.02)
     assert_allclose(sigmas(inner, wide, [0, 1]), 1, atol=0.02)
     assert -30 < ax.get_xlim()[0] < outer[:, 0].min() and ax.get_xlim()[1] > 60.2
