@@ -175,3 +175,11 @@ def test_a_centre_passes_its_origin_on(ship, written, route):
     assert written(route(centre_of(a=ship(NORTH)))).origin == NORTH
     with pytest.raises(FusionError, match="SiteFrame"):
         list(centre_of(a=ship(SOUTH), b=route(centre_of(a=ship(NORTH)))))
+
+
+def test_a_ring_of_centres_is_held_to_one_origin(ship):
+    first, second = centre_of(), centre_of()
+    first.sources = {"own": ship(SOUTH), "peer": second}
+    second.sources = {"own": ship(NORTH), "peer": first}
+    with pytest.raises(FusionError, match="SiteFrame"):
+        list(first)

@@ -181,13 +181,13 @@ class FusionCentre(FillsNewProperties, Tracker):
         return {} if self.bias_estimator is None else self.bias_estimator.biases
 
     @property
-    def placement(self) -> Placement:
+    def placement(self) -> Placement | None:
         """Where the fused positions are measured from, for a writer or another centre.
 
         :meta private:
         """
-        self._refresh()
-        return self._settings.origin.placement
+        # Renewing the settings would ask each source for its own, for ever in a ring of centres.
+        return None if self._settings.outdated else self._settings.origin.placement
 
     def receive(
         self,
