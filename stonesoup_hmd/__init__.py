@@ -33,6 +33,7 @@ from .metricgenerator import NEESMetric, RMSEMetric, TrackLossMetric
 from .picture import Arrival, CentreComponent, Estimates, Picture
 from .plotter import plot_biases, plot_fusion
 from .reader import TrackFileContents, TrackFileReader
+from .recording import FusionResult, fuse_recordings
 from .strategy import (
     CrossCovarianceStrategy,
     FreshStrategy,
@@ -71,6 +72,7 @@ __all__ = [
     "FusionCentre",
     "FusionError",
     "FusionEvidence",
+    "FusionResult",
     "FusionSource",
     "FusionStrategy",
     "FusionUpdater",
@@ -114,6 +116,7 @@ __all__ = [
     "WeightedFuser",
     "feed_back",
     "functions",
+    "fuse_recordings",
     "plot_biases",
     "plot_fusion",
 ]

@@ -65,7 +65,9 @@ def fuse(tmp_path, monkeypatch, capsys):
     def fuse(*words, out="out", figure=False):
         with monkeypatch.context() as patch:
             if not figure:
-                patch.setattr("stonesoup_hmd.cli.fuse.draw", lambda path, *_: path.touch())
+                patch.setattr(
+                    "stonesoup_hmd.recording._figure.draw", lambda path, *_: path.touch()
+                )
             try:
                 cli.main(["fuse", *map(str, words), "--out", out])
                 status = 0

@@ -15,7 +15,7 @@ from matplotlib.image import imread
 from matplotlib.text import Text
 
 from stonesoup_hmd import TrackFileReader
-from stonesoup_hmd.cli.fuse import _console, _recording
+from stonesoup_hmd.recording import _layers, narrator
 
 HOSTILE = ["=1+1", "<b>x</b>", "</script><img src=x onerror=alert(1)>", "$\\nonsense{$", "\x1b[2J"]
 fuse = fuse_support.fuse
@@ -91,8 +91,8 @@ def test_the_page_slides_and_shows_sources_in_a_browser(fuse, tmp_path):
 
 
 def test_a_long_run_shows_progress_and_thins_only_its_pictures(fuse, monkeypatch):
-    monkeypatch.setattr(_recording, "MOST_POINTS", 30)
-    monkeypatch.setattr(_console, "PATIENCE", 0)
+    monkeypatch.setattr(_layers, "MOST_POINTS", 30)
+    monkeypatch.setattr(narrator, "PATIENCE", 0)
     run = fuse(scans("a.csv", times=range(32)))
     assert len(run.rows) == 96
     assert all(words in run.warned for words in ("Reading a.csv", "Fusing 100%", "Writing"))

@@ -30,6 +30,7 @@ ORDER = [
     "writer",
     "metricgenerator",
     "plotter",
+    "recording",
     "experiments",
     "cli",
 ]

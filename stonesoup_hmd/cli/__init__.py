@@ -5,19 +5,29 @@ import io
 import re
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
 from ..functions.errors import FusionError
-from . import fuse, scenes, studies
+from ..recording.narrator import printable
 
 __all__ = ["main"]
+
+#: Each command's module and purpose. Only the module of the command that is run is imported.
+_COMMANDS = {
+    "fuse": ("fuse", "fuse recorded track files"),
+    "reproduce": ("studies", "run the paper's experiments"),
+    "compare": ("studies", "compare every fusion rule"),
+    "report": ("studies", "redraw the tables and figures from a folder's results"),
+    "scenes": ("scenes", "score the fusion centre beside the best single source and an oracle"),
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {fuse.printable(message)} (see --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -30,10 +40,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     release = f"stonesoup-hmd {version('stonesoup-hmd')}"
     parser.add_argument("--version", action="version", version=release)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (fuse, studies, scenes):
-        module.add_commands(commands)
+    words = _joined(sys.argv[1:] if argv is None else argv)
+    chosen = next((word for word in words if not word.startswith("-")), None)
+    for name, (module, purpose) in _COMMANDS.items():
+        own = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        if name == chosen:
+            import_module(f".{module}", __name__).set_up(name, own)
     commands.choices["fuse"].add_argument("--version", action="version", version=release)
-    arguments, others = parser.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
+    arguments, others = parser.parse_known_args(words)
     if arguments.command == "fuse":
         # Files may also follow flags, as in "a.csv --accuracy a:5 b.csv".
         arguments.files += [Path(word) for word in others if not word.startswith("-")]
@@ -47,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         arguments.run(arguments)
     except (FusionError, OSError) as error:
-        parser.exit(2, f"{title}: error: {fuse.printable(error)}\n")
+        parser.exit(2, f"{title}: error: {printable(error)}\n")
     except MemoryError:
         parser.exit(2, f"{title}: error: there is not enough memory\n")
     except KeyboardInterrupt:

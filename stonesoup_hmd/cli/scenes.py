@@ -20,10 +20,8 @@ _HARBOUR_FLAGS = "start", "duration", "rotation", "geodetic"
 _ASSOCIATORS = {"likelihood": LikelihoodAssociator, "gate": GateAssociator}
 
 
-def add_commands(commands: Any) -> None:
-    """Add ``scenes`` to the program's subcommands."""
-    purpose = "score the fusion centre beside the best single source and an oracle"
-    parser = commands.add_parser("scenes", help=purpose, description=f"{purpose.capitalize()}.")
+def set_up(command: str, parser: argparse.ArgumentParser) -> None:
+    """Give the command's parser its flags, and its work."""
     parser.set_defaults(run=_run)
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="scenes or families of them (default: all)")

@@ -27,40 +27,40 @@ from ..functions.errors import FusionError
 
 #: New sections of the results, and the settings of each.
 Sections = tuple[dict[str, Any], dict[str, Any]]
+#: The default number of runs, for the commands that make any.
+_RUNS = {"reproduce": 500, "compare": 200}
 
 
-def add_commands(commands: Any) -> None:
-    def command(name: str, purpose: str, runs: int | None = None) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
-        own.set_defaults(run=_report if runs is None else _measure)
-        add = own.add_argument
-        if runs is not None:
-            add("--runs", type=int, default=runs, metavar="N", help=f"runs (default: {runs})")
-            add("--seed", type=int, default=0, metavar="S", help="random seed (default: 0)")
-            add("--jobs", type=int, default=-1, metavar="J", help="workers (default: one a core)")
-        add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
-        return own
-
-    reproduce = command("reproduce", "run the paper's experiments", 500)
-    reproduce.add_argument(
-        "part",
-        nargs="?",
-        choices=[*SCENARIOS, "studies", "sensitivity", "closest"],
-        help="one part (default: both scenarios and the smaller studies); 'sensitivity' varies "
-        "what the paper omits, and 'closest' runs the variation nearest its results on new seeds",
-    )
-    reproduce.add_argument(
-        "--engine",
-        choices=ENGINES,
-        default="batch",
-        help="step all runs together as arrays (default), or each through Stone Soup objects",
-    )
-    command("compare", "compare every fusion rule", 200).add_argument(
-        "--autoferry", type=Path, metavar="DATASET_DIR", help="a clone of the Autoferry dataset"
-    )
-    command("report", "redraw the tables and figures from a folder's results").add_argument(
-        "--docs", type=Path, metavar="DIR", help="also put them into this project's docs folder"
-    )
+def set_up(command: str, parser: argparse.ArgumentParser) -> None:
+    """Give the command's parser its flags, and its work."""
+    add, runs = parser.add_argument, _RUNS.get(command)
+    parser.set_defaults(run=_report if runs is None else _measure)
+    if runs is not None:
+        add("--runs", type=int, default=runs, metavar="N", help=f"runs (default: {runs})")
+        add("--seed", type=int, default=0, metavar="S", help="random seed (default: 0)")
+        add("--jobs", type=int, default=-1, metavar="J", help="workers (default: one a core)")
+    add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
+    if command == "reproduce":
+        add(
+            "part",
+            nargs="?",
+            choices=[*SCENARIOS, "studies", "sensitivity", "closest"],
+            help="one part (default: both scenarios and the smaller studies); 'sensitivity' "
+            "varies what the paper omits, and 'closest' runs the variation nearest its results on "
+            "new seeds",
+        )
+        add(
+            "--engine",
+            choices=ENGINES,
+            default="batch",
+            help="step all runs together as arrays (default), or each through Stone Soup objects",
+        )
+    elif command == "compare":
+        purpose = "a clone of the Autoferry dataset"
+        add("--autoferry", type=Path, metavar="DATASET_DIR", help=purpose)
+    else:
+        purpose = "also put them into this project's docs folder"
+        add("--docs", type=Path, metavar="DIR", help=purpose)
 
 
 def _reproduce(arguments: argparse.Namespace) -> Sections:

@@ -1,46 +1,56 @@
 """The ``fuse`` command, which fuses recorded track files."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...functions.errors import FusionError
-from ...types.warning import warn
-from . import _demo
-from ._console import Console, printable
-from ._figure import draw
-from ._flags import add_flags, source_named
-from ._folder import staging
-from ._ground import clock
-from ._page import write_page
-from ._plan import Plan
-from ._recording import Recording
-from ._sources import named, read_sources
-from ._summary import describe, summarise, write_left_out
+from ...recording import FusionResult, fuse_recordings
+from ...recording.folder import staging
+from ...recording.narrator import Narrator, printable
+from ...recording.result import FILES
+from ...recording.sources import named
+from ._flags import add_flags, file_settings, source_named, spelt
 
-__all__ = ["add_commands", "printable"]
-
-_RESULTS = _TRACKS, _FIGURE, _PAGE, _SUMMARY, _LEFT_OUT = (
-    "fused.csv",
-    "fused.png",
-    "fused.html",
-    "summary.txt",
-    "left_out.csv",
+_WRITTEN = f"{', '.join(FILES[:-1])} and {FILES[-1]}"
+#: The flags whose values go to the keywords of the same names.
+_KEYWORDS = (
+    "rule",
+    "strategy",
+    "process_noise",
+    "interval",
+    "origin",
+    "identity",
+    "classes",
+    "bias",
 )
 
 
-def add_commands(commands: Any) -> None:
-    """Add ``fuse`` to the program's subcommands."""
-    parser = commands.add_parser(
-        "fuse",
-        help="fuse recorded track files",
-        usage="%(prog)s FILE [FILE ...] [--out DIR] [flags]\n       %(prog)s --demo [--out DIR]",
-        description="Fuse recorded track files into one track for each target. A file needs a "
-        "time, a track id and a position in each row. The rest is worked out from the data and "
-        f"printed. It writes {', '.join(_RESULTS[:-1])} and {_RESULTS[-1]}.",
+class _Console(Narrator):
+    """Prints as the work goes on, and names flags."""
+
+    def spell(self, name: str, /, *choices: Any, **entries: Any) -> str:
+        return spelt(name, choices, entries)
+
+    def say(self, *lines: str) -> None:
+        super().say(*lines)
+        print(*map(printable, lines), sep="\n", flush=True)
+
+    def tell(self, warning: Warning) -> None:
+        print(f"Warning: {printable(warning)}", file=sys.stderr, flush=True)
+
+
+def set_up(command: str, parser: argparse.ArgumentParser) -> None:
+    """Give the command's parser its flags, and its work."""
+    parser.usage = (
+        "%(prog)s FILE [FILE ...] [--out DIR] [flags]\n       %(prog)s --demo [--out DIR]"
+    )
+    parser.description = (
+        "Fuse recorded track files into one track for each target. A file needs a time, a track "
+        "id and a position in each row. The rest is worked out from the data and printed. It "
+        f"writes {_WRITTEN}."
     )
     parser.set_defaults(run=_run)
     add_flags(parser)
@@ -53,13 +63,23 @@ def _run(arguments: argparse.Namespace) -> None:
             if arguments.demo
             else "give the files to fuse, or try --demo"
         )
-    console, names = Console(), [*_RESULTS, *(_demo.FILES if arguments.demo else ())]
-    with console.catching_warnings(), staging(arguments.out, names, arguments.files) as stage:
+    console, names = _Console(), [*FILES]
+    if arguments.demo:
+        # Only the demo needs the experiments, which are slow to import.
+        from . import _demo
+
+        names += _demo.FILES
+    with staging(
+        arguments.out, names, arguments.files, "choose another folder with --out"
+    ) as stage:
         if arguments.demo:
             console.say(*_demo.STORY, "")
             arguments.files, arguments.bias = _demo.write_sources(stage), True
-        _fuse(arguments.files, arguments, stage, console)
-    console.say("", f"Wrote {', '.join(_RESULTS[:-1])} and {_RESULTS[-1]} to {arguments.out}")
+        result = _fuse(arguments.files, arguments, console)
+        with console.listening():
+            result.fill(stage)
+        console.tell_warnings()
+    console.say("", f"Wrote {_WRITTEN} to {arguments.out}")
     if arguments.demo:
         console.say(
             "The demo's own files are there too, as examples of the format. To fuse them again:",
@@ -67,40 +87,13 @@ def _run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _fuse(
-    files: Sequence[Path], arguments: argparse.Namespace, stage: Path, console: Console
-) -> None:
+def _fuse(files: Sequence[Path], arguments: argparse.Namespace, console: _Console) -> FusionResult:
     paths = named(files)
     reference = arguments.reference and source_named(arguments.reference, paths)
     if arguments.reference is not None and not reference:
         raise FusionError(
             f"--reference is {arguments.reference!r}, but the files are {', '.join(paths)}"
         )
-    sources = read_sources(paths, arguments)
-    plan = Plan(sources, arguments, reference)
-    for source in sources:
-        console.say(*describe(source))
-    console.say("Fusion", *(f"  {line}" for line in plan.choices()))
-    console.tell_warnings()
-
-    recording = Recording(plan)
-    recording.write(stage / _TRACKS)
-    if not recording.track_count:
-        raise FusionError(" ".join(["no track could be fused.", *console.warnings[-1:]]))
-    if plan.overlaps and len(plan.sources) > 1 and not recording.paired:
-        warn(
-            "No track was paired. If the files show the same targets, check --site, --timezone "
-            "and --accuracy, or try --bias."
-        )
-    console.tell_warnings()
-    summary = summarise(sources, plan, recording, console.suspicions())
-    console.say("", "Summary", *(f"  {line}" for line in summary))
-
-    start, end = map(clock, np.array(recording.times, "datetime64[us]")[[0, -1]])
-    title = f"Fused tracks, {start} to {end.removeprefix(start[:11])} UTC"
-    local, fused = recording.local(), recording.fused()
-    draw(stage / _FIGURE, title, plan.ground.origin is not None, local, *fused)
-    console.tell_warnings()
-    write_page(stage / _PAGE, title, console.lines, recording.times, local, *fused)
-    write_left_out(stage / _LEFT_OUT, sources)
-    (stage / _SUMMARY).write_text("\n".join(console.lines) + "\n", encoding="utf-8")
+    keywords = {name: getattr(arguments, name) for name in _KEYWORDS}
+    keywords |= file_settings(arguments, paths)
+    return fuse_recordings(paths, reference=reference, narrator=console, **keywords)

@@ -6,27 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ... import fuser
 from ...functions.errors import FusionError
+from ...recording.options import LEAST, MOST, RULES, Place, as_place
 from ...strategy import STRATEGIES
-
-#: Latitude and longitude in degrees, and altitude in metres.
-Place = tuple[float, ...]
-
-#: Each rule's fuser, and its name in full.
-RULES: dict[str, tuple[type[fuser.Fuser], str]] = {
-    "hmd": (fuser.HarmonicMeanFuser, "the harmonic mean density"),
-    "chernoff": (fuser.ChernoffFuser, "Chernoff fusion, or covariance intersection"),
-    "ici": (fuser.InverseCovarianceIntersectionFuser, "inverse covariance intersection"),
-    "amd": (fuser.ArithmeticMeanFuser, "the arithmetic mean density"),
-    "ei": (fuser.EllipsoidalIntersectionFuser, "ellipsoidal intersection"),
-    "cu": (fuser.CovarianceUnionFuser, "covariance union"),
-    "cross": (fuser.CrossCovarianceFuser, "a fixed cross-covariance"),
-    "sigma-point": (fuser.SigmaPointChernoffFuser, "sigma-point Chernoff fusion"),
-    "naive": (fuser.NaiveFuser, "the plain product, which takes sources to be independent"),
-}
-#: No length, time or noise is outside these, and the arithmetic is sound between them.
-_LEAST, _MOST = 1e-6, 1e9
 
 
 def positive(text: str) -> float:
@@ -34,25 +16,21 @@ def positive(text: str) -> float:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not _LEAST <= value <= _MOST:
+    if not LEAST <= value <= MOST:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number from {_LEAST:g} to {_MOST:g}; give one with no unit"
+            f"{text!r} is not a number from {LEAST:g} to {MOST:g}; give one with no unit"
         )
     return value
 
 
-def place(text: str) -> Place:
+def place(text: str) -> Place | None:
     try:
-        latitude, longitude, altitude = map(
-            float, (text + ",0" * (text.count(",") == 1)).split(",")
-        )
-        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(altitude) < 1e6:
-            return latitude, longitude, altitude
+        return as_place("place", [float(number) for number in text.split(",")])
     except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(
-        f"{text!r} is no place; give LAT,LON or LAT,LON,ALT in degrees and metres, latitude first"
-    )
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no place; give LAT,LON or LAT,LON,ALT in degrees and metres, latitude "
+            "first"
+        ) from None
 
 
 def _one_of(choices: Mapping[str, Any]) -> Callable[[str], Any]:
@@ -88,6 +66,7 @@ class FileFlag(NamedTuple):
     help: str
 
 
+_SPELLINGS = {"contents.left_out": "left_out.csv", "classes": "--class"}
 _DATES = {"day-first": True, "month-first": False}
 #: By the reader's name for the setting, apart from the source's own ``site`` and ``max_age``.
 FILE_FLAGS = {
@@ -176,10 +155,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def spelt(name: str, choices: Collection[Any], entries: Mapping[str, Any]) -> str:
-    """A reader's setting as a flag, with the values to choose from or the entries to give."""
-    if name == "contents.left_out":
-        return "left_out.csv"
+    """A setting as a flag, with the values to choose from or the entries to give."""
+    if name not in FILE_FLAGS:
+        return _SPELLINGS.get(name, f"--{name.replace('_', '-')}")
     flag = FILE_FLAGS[name].name
+    if name == "site" and entries:
+        return f"{flag} {next(iter(entries))}:LAT,LON"
+    if name == "incremental" and choices:
+        return f"{flag} {' or '.join('messages' if own else 'scans' for own in choices)}"
     if choices:
         return f"{flag} to {' or '.join(_DATES if name == 'day_first' else map(repr, choices))}"
     words: dict[Any, str] = {...: FILE_FLAGS[name].value.partition("=")[2], None: ""}
@@ -196,9 +179,9 @@ def source_named(text: str, paths: Mapping[str, Path]) -> str | None:
 
 def file_settings(
     arguments: argparse.Namespace, paths: Mapping[str, Path]
-) -> dict[str | None, dict[str, Any]]:
-    """What the flags set for each source alone, and under None what they set for all."""
-    found: dict[str | None, dict[str, Any]] = {name: {} for name in (None, *paths)}
+) -> dict[str, dict[str | None, Any]]:
+    """For each setting, what the flags give to each source, and under None what they give all."""
+    found: dict[str, dict[str | None, Any]] = {setting: {} for setting in FILE_FLAGS}
     for setting, flag in FILE_FLAGS.items():
         for text in getattr(arguments, setting):
             name, rest = _addressed(text, flag, paths)
@@ -206,7 +189,7 @@ def file_settings(
                 value = flag.convert(rest)
             except argparse.ArgumentTypeError as error:
                 raise FusionError(f"{flag.name} {flag.value}: {error}") from None
-            held = found[name].setdefault(setting, value)
+            held = found[setting].setdefault(name, value)
             if isinstance(value, dict) and all(held.setdefault(*e) == e[1] for e in value.items()):
                 continue
             if held != value:

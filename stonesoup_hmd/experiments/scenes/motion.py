@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from stonesoup.models.transition.linear import (
-    CombinedLinearGaussianTransitionModel,
-    ConstantVelocity,
-)
 
 from ...functions.linalg import Array
+from ...recording.motion import constant_velocity
 from ..engines.scenarios import START
 
 #: Paths are drawn at this step in seconds, and interpolated between steps.
@@ -24,11 +21,6 @@ MARGIN = 10.0
 def time_at(seconds: float) -> datetime.datetime:
     """The time that is so many seconds into a scene."""
     return START + datetime.timedelta(seconds=float(seconds))
-
-
-def constant_velocity(noise: float, axes: int) -> Any:
-    """Stone Soup's constant-velocity model, with a process noise in m²/s³ on each axis."""
-    return CombinedLinearGaussianTransitionModel([ConstantVelocity(noise)] * axes)
 
 
 @lru_cache(maxsize=1024)

@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from scipy.spatial import KDTree
 
-from ...functions.linalg import Array
-from ._recording import Caption, Layer, shortened
+from ..functions.linalg import Array
+from ._layers import Caption, Layer, shortened
 
 COLOURS = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8c564b", "#9a9a00"
 _PAIRED, _ALONE = "#111111", "#999999"

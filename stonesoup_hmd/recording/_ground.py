@@ -1,4 +1,4 @@
-"""The common ground on which the files are fused, and whether they meet on it."""
+"""Placing: the common ground on which the sources are fused, and whether they meet on it."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,13 +8,14 @@ import pymap3d
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ...frame import GeodeticFrame, SiteFrame, SourceFrame
-from ...functions import geodesy
-from ...functions.errors import FusionError
-from ...functions.linalg import Array
-from ...types.warning import warn
-from ._flags import Place
-from ._sources import Source
+from ..frame import GeodeticFrame, SiteFrame, SourceFrame
+from ..functions import geodesy
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..types.warning import warn
+from .narrator import Spell
+from .options import Place
+from .sources import Source
 
 _METRES_IN_DEGREE = 111_200.0
 #: Within this many metres, a place serves as the origin for data.
@@ -31,15 +32,17 @@ class Ground(NamedTuple):
     reason: str
     axes: int
 
-    def frame(self, source: Source) -> SourceFrame | None:
-        if self.origin is not None and source.reader.geodetic:
+    def frame(self, source: Source, spell: Spell) -> SourceFrame | None:
+        """How the source's states relate to the ground's, if they differ."""
+        if self.origin is not None and source.contents.geodetic:
             return GeodeticFrame(origin=self.origin)
         if self.origin is not None and source.site != self.origin:
             try:
                 return SiteFrame(site=source.site, origin=self.origin)
             except FusionError as error:
                 cause = str(error).partition(";")[0]
-                raise FusionError(f"{source.name}'s {cause}; give --site as LAT,LON") from None
+                cure = f"give {spell('site')} with latitude first"
+                raise FusionError(f"{source.name}'s {cause}; {cure}") from None
         return None if source.contents.axes == self.axes else SourceFrame(mapping=(0, 1, 2, 3))
 
     def positions(self, source: Source) -> Array:
@@ -52,20 +55,45 @@ class Ground(NamedTuple):
         return np.column_stack(pymap3d.geodetic2enu(latitude, longitude, altitude, *self.origin))
 
 
-def choose_ground(sources: Sequence[Source], origin: Place | None) -> Ground:
+class Placed(NamedTuple):
+    """The sources that have rows, on one ground."""
+
+    sources: list[Source]
+    ground: Ground
+    frames: list[SourceFrame | None]
+    #: For each source, shape (N, 3): its positions on the ground, with no bias taken out.
+    positions: list[Array]
+    #: The distinct times of all the rows, in order.
+    times: Array
+    #: Whether all the sources meet in time and in space.
+    overlaps: bool
+
+
+def place_sources(read: Sequence[Source], origin: Place | None, spell: Spell) -> Placed:
+    """Put the sources on one ground, and warn of any that do not meet there."""
+    sources = [source for source in read if source.contents.rows_used]
+    ground = _choose_ground(sources, origin, spell)
+    frames = [ground.frame(source, spell) for source in sources]
+    positions = [ground.positions(source) for source in sources]
+    times = np.unique(np.concatenate([source.contents.times for source in sources]))
+    overlaps = _check_overlap(sources, positions, ground, spell)
+    return Placed(sources, ground, frames, positions, times, overlaps)
+
+
+def _choose_ground(sources: Sequence[Source], origin: Place | None, spell: Spell) -> Ground:
     axes = max(source.contents.axes for source in sources)
     if origin is not None:
         return Ground(origin, "as given", axes)
-    geodetic = [source for source in sources if source.reader.geodetic]
+    geodetic = [source for source in sources if source.contents.geodetic]
     sites = [(source.site, source.name) for source in sources if source.site is not None]
     if not geodetic and not sites:
         return Ground(None, "", axes)
     for source in sources:
-        if not source.reader.geodetic and source.site is None:
+        if not source.contents.geodetic and source.site is None:
             raise FusionError(
-                f"{source.reader.path} has x and y, but does not say where on the Earth they "
-                f"start, as it must beside {geodetic[0].name if geodetic else sites[0][1]}; set "
-                f"--site {source.name}:LAT,LON"
+                f"{source.path or source.name} has x and y, but does not say where on the Earth "
+                f"they start, as it must beside {geodetic[0].name if geodetic else sites[0][1]}; "
+                f"set {spell('site', **{source.name: ...})}"
             )
     middle = _middle(geodetic) if geodetic else sites[0][0]
     # A sensor's own site leaves its x and y as they are, and a fused file's too.
@@ -94,7 +122,7 @@ def _middle(sources: Sequence[Source]) -> Place:
 def variances(source: Source) -> Array:
     """Shape (N,): the variance of each row's position along one horizontal axis, in m²."""
     covars = source.contents.covars
-    if source.reader.geodetic:
+    if source.contents.geodetic:
         return covars[:, 2, 2] * _METRES_IN_DEGREE**2
     return (covars[:, 0, 0] + covars[:, 2, 2]) / 2
 
@@ -103,12 +131,17 @@ def clock(time: np.datetime64) -> str:
     return str(time.astype("datetime64[s]")).replace("T", " ")
 
 
-def check_overlap(sources: Sequence[Source], positions: Sequence[Array], ground: Ground) -> bool:
+def _check_overlap(
+    sources: Sequence[Source], positions: Sequence[Array], ground: Ground, spell: Spell
+) -> bool:
     """Warn of files that cannot be paired with the rest, and say whether all can."""
     times = [source.contents.times[[0, -1]] for source in sources]
     clouds = [_sample(own) for own in positions]
     if ground.origin is not None and max(np.abs(own).max() for own in clouds) > 4 * _NEAR:
-        warn("Some positions are over 2,000 km from the origin, where the picture is distorted.")
+        warn(
+            "Some positions are over 2,000 km from the origin, where the picture is distorted.",
+            "distant",
+        )
     # Heights say little, since a file may have none, but they do tell the Earth's far side.
     clouds = [own * [1, 1, np.abs(np.median(own[:, 2])) > _NEAR] for own in clouds]
     trees = [KDTree(np.unique(own, axis=0)) for own in clouds]
@@ -133,14 +166,17 @@ def check_overlap(sources: Sequence[Source], positions: Sequence[Array], ground:
             for k in early_or_late
         )
         warn(
-            f"The files do not overlap in time: {one}, and {other} UTC. Check --timezone, "
-            "--dates and --unit."
+            f"The files do not overlap in time: {one}, and {other} UTC. Check "
+            f"{spell('timezone')}, {spell('day_first')} and {spell('units')}.",
+            "no overlap",
         )
     if distant := _apart(len(sources), excess):
         one, other = (sources[k].name for k in distant)
         warn(
             f"The files do not overlap in space: {one} and {other} come no closer than "
-            f"{distance(*distant) / 1000:,.2f} km. Check --site, --unit and --column."
+            f"{distance(*distant) / 1000:,.2f} km. Check {spell('site')}, {spell('units')} and "
+            f"{spell('columns')}.",
+            "no overlap",
         )
     return not (early_or_late or distant)
 

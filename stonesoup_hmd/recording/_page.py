@@ -1,7 +1,6 @@
 """The animated page: one file that needs no network."""
 
 import base64
-import datetime
 import json
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
@@ -11,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ...functions.linalg import Array
+from ..functions.linalg import Array
 from ._figure import COLOURS, whole_view
-from ._recording import Caption, Layer, shortened
+from ._layers import Caption, Layer, shortened
 
 _PARTS = "page.html", "page.js"
 
@@ -21,8 +20,8 @@ _PARTS = "page.html", "page.js"
 def write_page(
     path: Path,
     title: str,
-    summary: Sequence[str],
-    times: Sequence[datetime.datetime],
+    summary: str,
+    times: Array,
     local: Mapping[str, Layer],
     fused: Layer,
     captions: Sequence[Caption],
@@ -44,8 +43,8 @@ def write_page(
 
     data = {
         "title": title,
-        "summary": "\n".join(summary),
-        "times": (np.array(times, "datetime64[us]").astype(np.int64) / 1000).tolist(),
+        "summary": summary,
+        "times": (times.astype(np.int64) / 1000).tolist(),
         "middle": view.middle.tolist(),
         "half": float(view.half),
         "sources": [

@@ -7,26 +7,29 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ...functions.errors import FusionError
+from ..functions.errors import FusionError
 
 
 @contextmanager
-def staging(folder: Path, names: Collection[str], inputs: Collection[Path]) -> Iterator[Path]:
+def staging(
+    folder: Path,
+    names: Collection[str],
+    inputs: Collection[Path],
+    cure: str = "choose another folder",
+) -> Iterator[Path]:
     """A place to write the named files. They move to the folder only if the block ends well."""
     for target in (folder / name for name in names):
         if target.exists() and any(path.exists() and path.samefile(target) for path in inputs):
-            raise FusionError(
-                f"{target} is an input, and would be overwritten; choose another folder with --out"
-            )
+            raise FusionError(f"{target} is an input, and would be overwritten; {cure}")
         if target.exists() and not target.is_file():
-            raise FusionError(f"{target} is in the way; move it, or choose another --out")
+            raise FusionError(f"{target} is in the way; move it, or {cure}")
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         stage = Path(tempfile.mkdtemp(prefix=".fusing-", dir=folder))
     except OSError as error:
         raise FusionError(
-            f"cannot write to the folder {folder}: {error.strerror}; choose another with --out"
+            f"cannot write to the folder {folder}: {error.strerror}; {cure}"
         ) from None
     try:
         yield stage

@@ -1,0 +1,6 @@
+"""Fusing whole recordings. ``fusion.py`` lists the stages, and each has a module of its own."""
+
+from .fusion import fuse_recordings
+from .result import FusionResult
+
+__all__ = ["FusionResult", "fuse_recordings"]

@@ -1,0 +1,159 @@
+"""Fusing live: replaying the sources through a centre, and keeping what it gives."""
+
+from collections.abc import Hashable, Mapping
+from datetime import datetime, timedelta
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+import numpy as np
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.track import Track
+
+from ..associator import LikelihoodAssociator
+from ..bias import Bias, BiasEstimator
+from ..functions.linalg import Array
+from ..reader import TrackFileContents
+from ..reader.format import STRUCTURED
+from ..tracker import FusionCentre, FusionSource, MetadataFuser
+from ..types.convert import read_state
+from ._fused import Fused
+from ._ground import Ground, Placed
+from ._measure import Measured
+from ._tracks import Replay
+from .motion import constant_velocity
+from .narrator import progress
+from .options import RULES, Options
+from .sources import Labels
+
+
+def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Options) -> Fused:
+    """What a centre would have shown at each time, knowing nothing of later rows."""
+    centre = _centre(placed, measured, labels, options)
+    # A bias is taken when its source can last be compared with another.
+    ends = {source.name: source.contents.times[-1].item() for source in placed.sources}
+    last_shared = sorted(ends.values())[-2:][0]
+    ends = {name: min(end, last_shared) for name, end in ends.items()}
+    biases: dict[str, Bias] = {}
+    with progress("Fusing") as bar, TemporaryFile() as disk:
+        outputs = _Outputs(disk)
+        for time, tracks in centre:
+            outputs.add(time, tracks)
+            for name in [name for name, end in ends.items() if end <= time]:
+                del ends[name]
+                if name in centre.biases:
+                    biases[name] = centre.biases[name]
+            done = np.searchsorted(placed.times, np.datetime64(time), "right") / len(placed.times)
+            bar.update(done - bar.n)
+        times = np.array(outputs.times, "datetime64[us]")
+        table = outputs.table(times, placed.ground, labels, measured.interval)
+    paired = {name for own in table.metadata.get("sources", ()) if len(own) > 1 for name in own}
+    return Fused(
+        table,
+        times,
+        {name: own for name, own in biases.items() if name in paired} if options.bias else None,
+        {name: counts["tracks_left_out"] for name, counts in centre.counts.items()},
+    )
+
+
+def _centre(placed: Placed, measured: Measured, labels: Labels, options: Options) -> FusionCentre:
+    origin, _, axes = placed.ground
+    # A sensor that is only turned then shows a rotation, and no offset.
+    sited = origin is not None and any(source.site == origin for source in placed.sources)
+    pivot = [0.0] * axes if sited else None
+    return FusionCentre(
+        KalmanPredictor(constant_velocity(measured.process_noise, axes)),
+        RULES[options.rule][0](),
+        sources={
+            source.name: FusionSource(
+                Replay(contents=source.contents, incremental=source.incremental, max_history=1),
+                frame,
+                max_age=_span(source.max_age),
+            )
+            for source, frame in zip(placed.sources, placed.frames)
+        },
+        strategy=options.strategy,
+        associator=LikelihoodAssociator(labels.identities, labels.classes),
+        metadata_fuser=_AllMetadata(),
+        output_interval=_span(measured.interval),
+        max_history=1,
+        bias_estimator=BiasEstimator(options.reference, pivot=pivot) if options.bias else None,
+    )
+
+
+def _span(seconds: float | None) -> timedelta | None:
+    return None if seconds is None else timedelta(seconds=seconds)
+
+
+class _AllMetadata(MetadataFuser):
+    """Where sources disagree, also keeps the values that lose, each under its source's name."""
+
+    def fuse(self, metadatas: Mapping[Hashable, Mapping[Any, Any]]) -> dict[Any, Any]:
+        fused = super().fuse(metadatas)
+        for name, own in metadatas.items():
+            fused |= {f"{key}_{name}": own[key] for key in own if own[key] != fused[key]}
+        return fused
+
+
+class _Outputs:
+    """The centre's outputs as columns. The moments, which are most of their size, go to disk."""
+
+    def __init__(self, disk: IO[bytes]) -> None:
+        self._disk = disk
+        self.times: list[datetime] = []
+        self._sizes: list[int] = []
+        #: For each of the centre's ids, a number that people can read out.
+        self._numbers: dict[str, str] = {}
+        self._ids: list[str] = []
+        self._metadata: dict[str, list] = {}
+        #: One copy of each dict or list in the metadata, by its text.
+        self._shared: dict[str, Any] = {}
+
+    def add(self, time: datetime, tracks: set[Track]) -> None:
+        """Keep a row for each track."""
+        numbers = self._numbers
+        new = [track for track in tracks if track.id not in numbers]
+        for track in sorted(new, key=lambda track: sorted(track.metadata["sources"].items())):
+            numbers[track.id] = str(len(numbers) + 1)
+        ordered = sorted(tracks, key=lambda track: numbers[track.id])
+        for track in ordered:
+            mixture = read_state(track.states[-1]).mixture
+            single = len(mixture.means) == 1
+            for moment in (mixture.means, mixture.covars) if single else mixture.gaussian:
+                self._disk.write(moment.tobytes())
+        metadatas = [track.metadata for track in ordered]
+        for key in {key for own in metadatas for key in own} - self._metadata.keys():
+            self._metadata[key] = [None] * len(self._ids)
+        for key, column in self._metadata.items():
+            values = [own.get(key) for own in metadatas]
+            if key in STRUCTURED:
+                values = [self._shared.setdefault(repr(value), value) for value in values]
+            column += values
+        self._ids += [numbers[track.id] for track in ordered]
+        self.times.append(time)
+        self._sizes.append(len(ordered))
+
+    def table(
+        self, times: Array, ground: Ground, labels: Labels, interval: float | None
+    ) -> TrackFileContents:
+        """Every row. The system reads the moments from the disk as they are needed."""
+        count, ndim = len(self._ids), 2 * ground.axes
+        shape = count, 1 + ndim, ndim
+        self._disk.flush()
+        moments = np.asarray(
+            np.memmap(self._disk, float, "r", 0, shape) if count else np.empty(shape)
+        )
+        return TrackFileContents(
+            times=np.repeat(times, self._sizes),
+            ids=np.array(self._ids, object),
+            means=moments[:, 0],
+            covars=moments[:, 1:],
+            metadata={
+                key: np.fromiter(self._metadata.pop(key), object, count)
+                for key in sorted(self._metadata)
+            },
+            geodetic=False,
+            origin=ground.origin,
+            identity_keys=tuple(labels.identities),
+            whole_scans=True,
+            interval=interval,
+        )

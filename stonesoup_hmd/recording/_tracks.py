@@ -1,0 +1,72 @@
+"""Between Stone Soup's tracks and the table that every stage works on."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from stonesoup.reader.base import TrackReader
+from stonesoup.types.track import Track
+
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..reader import TrackFileContents, TrackFileReader
+from ..writer import TrackFileWriter
+
+#: A velocity is taken for another coordinate if it mispredicts a typical step by this many
+#: standard deviations, and also by this many times the step.
+_ABSURD = 3.0
+
+
+class Replay(TrackFileReader):
+    """Gives ``(time, tracks)`` from ``contents``, a table that has already been made."""
+
+    def __init__(self, *args: Any, contents: Any = None, **kwargs: Any) -> None:
+        TrackReader.__init__(self, Path(), *args, **kwargs)
+        self.contents = contents
+
+
+def read_tracks(tracks: Iterable, mapping: Any = None, **settings: Any) -> TrackFileReader:
+    """A reader of the tracks. They go through a file, so they fuse just as their file would."""
+    if mapping is not None and not _is_mapping(np.asarray(mapping, object)):
+        raise FusionError(f"mapping is {mapping!r}; give 4 or 6 different indices, from 0")
+    if isinstance(tracks, Collection):
+        ids = Counter(str(track.id) for track in tracks if isinstance(track, Track))
+        if twice := [name for name, count in ids.items() if count > 1]:
+            raise FusionError(f"two tracks have the id {twice[0]!r}; give each its own")
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "tracks.csv")
+        if not TrackFileWriter(path, tracks, mapping=mapping).write():
+            raise FusionError("it has no states; if it is a tracker, it may already have been run")
+        reader = TrackFileReader(path, **settings)
+    if mapping is None and not reader.geodetic:
+        _check_layout(reader.contents)
+    return reader
+
+
+def _is_mapping(places: Array) -> bool:
+    indices = {own for own in places.flat if isinstance(own, Integral) and int(own) >= 0}
+    return places.shape in ((4,), (6,)) and len(indices) == len(places)
+
+
+def _check_layout(table: TrackFileContents) -> None:
+    """Refuse states of the right size in another order, such as x, vx, ax, y, vy, ay."""
+    rows = np.argsort(table.ids, kind="stable")
+    follows = table.ids[rows[1:]] == table.ids[rows[:-1]]
+    before, after = rows[:-1][follows], rows[1:][follows]
+    if not len(after):
+        return
+    seconds = ((table.times[after] - table.times[before]) / np.timedelta64(1, "s"))[:, None]
+    steps = table.positions[after] - table.positions[before]
+    misses = np.abs(steps - seconds * (table.velocities[after] + table.velocities[before]) / 2)
+    variances = np.einsum("nii->ni", table.covars)
+    variances = variances[after] + variances[before]
+    deviations = np.sqrt(np.abs(variances[:, ::2] + variances[:, 1::2] * seconds**2))
+    if ((misses > _ABSURD * np.maximum(np.abs(steps), deviations)).mean(0) > 0.5).any():
+        raise FusionError(
+            "its states do not move as x, vx, y, vy[, z, vz] would; set mapping to the places of "
+            "those in its state, such as (0, 1, 3, 4) for x, vx, ax, y, vy, ay"
+        )

@@ -1,0 +1,105 @@
+"""The stages by which recordings become one track for each target."""
+
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+from ..functions.errors import FusionError
+from ..types.warning import warn
+from ._ground import place_sources
+from ._live import fuse_live
+from ._measure import measure
+from ._summary import choices, describe, summarise
+from .narrator import Narrator
+from .options import Options, by_source
+from .result import FusionResult
+from .sources import named, read_sources, shared_labels
+
+
+def fuse_recordings(
+    sources: Mapping[str, Any] | Sequence[Any],
+    *,
+    rule: str = "hmd",
+    strategy: str = "fresh",
+    process_noise: float | None = None,
+    interval: float | timedelta | None = None,
+    origin: Sequence[float] | None = None,
+    identity: str | Sequence[str] = (),
+    classes: str | Sequence[str] = (),
+    bias: bool = False,
+    reference: str | None = None,
+    narrator: Narrator | None = None,
+    **settings: Any,
+) -> FusionResult:
+    """Fuse recorded tracks into one track for each target, as ``stonesoup-hmd fuse`` does.
+
+    The recordings are replayed in order of time through a :class:`FusionCentre`. Each keyword is
+    one of the command's flags, and :doc:`/command` says what is chosen without it.
+
+    Parameters
+    ----------
+    sources : dict or list
+        The recordings by name. Each is a path, a :class:`TrackFileReader`, a collection of
+        finished tracks, or an iterable of ``(time, tracks)`` such as a tracker, a reader or a
+        feeder. In a list, a file gives its own name, and others are ``source_1`` and so on.
+    rule, strategy : str
+        How estimates are combined, and what is combined.
+    process_noise : float, optional
+        Of the constant-velocity model, in m²/s³.
+    interval : float or datetime.timedelta, optional
+        The seconds between outputs.
+    origin : sequence of float, optional
+        The latitude, longitude[ and altitude] from which the fused x and y are east and north.
+    identity, classes : str or list of str
+        Columns, or metadata keys, that name a target, and that give its kind.
+    bias : bool
+        Whether to estimate and correct each source's bias.
+    reference : str, optional
+        The name of a source to trust as unbiased. It turns ``bias`` on.
+    narrator : optional
+        For the command's own use: it prints the summary as the work goes on.
+    **settings
+        Each is one value for all sources, or a dict of values by source name, in which the key
+        None stands for the rest. Any source takes ``site``, the place from which its x and y are
+        east and north; ``max_age``, the seconds for which a silent track is kept; and
+        ``incremental``. A path also takes the other settings of :class:`TrackFileReader`, such as
+        ``accuracy``. Tracks take ``mapping``, the places of x, vx, y, vy[, z, vz] in their state.
+
+    Raises
+    ------
+    FusionError
+        If a source or a setting cannot be used.
+
+    Warns
+    -----
+    FusionWarning
+        For rows that are left out, sources that do not overlap, and a suspected bias.
+    """
+    narrator, given = narrator or Narrator(), named(sources)
+    spell = narrator.spell
+    options = Options(rule, strategy, process_noise, interval, origin, bias, reference)
+
+    with narrator.listening():
+        read = read_sources(given, by_source(settings, given), options.origin, narrator)
+        placed = place_sources(read, options.origin, spell)
+        labels = shared_labels(identity, classes, placed.sources, spell)
+        options.check_comparable([source.name for source in placed.sources], spell)
+        measured = measure(placed, options, spell)
+    chosen = choices(options, placed.ground, measured, labels, spell)
+    narrator.say(*(line for source in read for line in describe(source)))
+    narrator.say("Fusion", *(f"  {line}" for line in chosen))
+    narrator.tell_warnings()
+
+    with narrator.listening():
+        fused = fuse_live(placed, measured, labels, options)
+        if not fused.table.rows_used:
+            raise FusionError(" ".join(["no track could be fused.", *narrator.texts[-1:]]))
+        if placed.overlaps and len(placed.sources) > 1 and not fused.paired().any():
+            warn(
+                f"No track was paired. If the files show the same targets, check {spell('site')}, "
+                f"{spell('timezone')} and {spell('accuracy')}, or try {spell('bias')}.",
+                "unpaired",
+            )
+    narrator.tell_warnings()
+    narrator.say("", "Summary", *(f"  {line}" for line in summarise(read, fused, narrator)))
+    return FusionResult(read, placed, measured, fused, chosen, narrator.lines)

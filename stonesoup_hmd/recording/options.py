@@ -1,0 +1,124 @@
+"""The caller's settings, checked."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+from .. import fuser
+from ..functions.checks import as_floats, check_choice
+from ..functions.errors import FusionError
+from ..reader import TrackFileReader
+from ..strategy import STRATEGIES
+from .narrator import Spell
+
+#: Latitude and longitude in degrees, and altitude in metres.
+Place = tuple[float, ...]
+
+#: Each rule's fuser, and its name in full.
+RULES: dict[str, tuple[type[fuser.Fuser], str]] = {
+    "hmd": (fuser.HarmonicMeanFuser, "the harmonic mean density"),
+    "chernoff": (fuser.ChernoffFuser, "Chernoff fusion, or covariance intersection"),
+    "ici": (fuser.InverseCovarianceIntersectionFuser, "inverse covariance intersection"),
+    "amd": (fuser.ArithmeticMeanFuser, "the arithmetic mean density"),
+    "ei": (fuser.EllipsoidalIntersectionFuser, "ellipsoidal intersection"),
+    "cu": (fuser.CovarianceUnionFuser, "covariance union"),
+    "cross": (fuser.CrossCovarianceFuser, "a fixed cross-covariance"),
+    "sigma-point": (fuser.SigmaPointChernoffFuser, "sigma-point Chernoff fusion"),
+    "naive": (fuser.NaiveFuser, "the plain product, which takes sources to be independent"),
+}
+#: No length, time or noise is outside these, and the arithmetic is sound between them.
+LEAST, MOST = 1e-6, 1e9
+#: The settings of a source that say how to read a path.
+READING = sorted(set(TrackFileReader.properties) - {"path", "max_history", "incremental"})
+_SETTINGS = ["site", "max_age", "incremental", "mapping", *READING]
+#: These settings' own values are dicts.
+_TABLES = "columns", "units"
+
+
+@dataclass
+class Options:
+    """The settings that are for the whole run. None leaves one to be chosen from the data."""
+
+    rule: str
+    strategy: str
+    process_noise: float | None
+    #: In seconds, once checked.
+    interval: Any
+    #: A :data:`Place`, once checked.
+    origin: Any
+    bias: bool
+    reference: str | None
+
+    def __post_init__(self) -> None:
+        check_choice("rule", self.rule, RULES)
+        check_choice("strategy", self.strategy, STRATEGIES)
+        self.process_noise = as_size("process_noise", self.process_noise)
+        self.interval = as_size("interval", self.interval)
+        self.origin = as_place("origin", self.origin)
+        if self.bias not in (True, False):
+            raise FusionError(f"bias is {self.bias!r}; give True or False")
+        self.bias = self.bias or self.reference is not None
+
+    def check_comparable(self, names: list[str], spell: Spell) -> None:
+        """Refuse to estimate biases unless the sources that have rows allow it."""
+        if self.bias and len(names) < 2:
+            raise FusionError(
+                f"{spell('bias')} and {spell('reference')} need two files or more with rows to "
+                "compare"
+            )
+        if self.reference not in (None, *names):
+            raise FusionError(
+                f"{spell('reference')} is {self.reference!r}, but the sources with rows are "
+                f"{', '.join(names)}"
+            )
+
+
+def as_size(name: str, value: Any) -> float | None:
+    """A positive number, or a duration in seconds, or None."""
+    size = value.total_seconds() if isinstance(value, timedelta) else value
+    if size is not None and not (isinstance(size, Real) and LEAST <= float(size) <= MOST):
+        raise FusionError(f"{name} is {value!r}; give a number from {LEAST:g} to {MOST:g}")
+    return None if size is None else float(size)
+
+
+def as_place(name: str, value: Any) -> Place | None:
+    """A place with its altitude, or None."""
+    if value is None:
+        return None
+    if (numbers := as_floats(value, name)).shape in ((2,), (3,)):
+        latitude, longitude, altitude = (*numbers.tolist(), 0.0)[:3]
+        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(altitude) < 1e6:
+            return latitude, longitude, altitude
+    raise FusionError(
+        f"{name} is {value!r}; give (latitude, longitude[, altitude]) in degrees and metres"
+    )
+
+
+def by_source(settings: Mapping[str, Any], names: Collection[str]) -> dict[Any, dict[str, Any]]:
+    """What the keywords set for each source alone, and under None what they set for all."""
+    found: dict[Any, dict[str, Any]] = {name: {} for name in (None, *names)}
+    for setting, values in settings.items():
+        if setting not in _SETTINGS:
+            raise FusionError(
+                f"fuse_recordings has no keyword {setting!r}; those for each source are "
+                f"{', '.join(_SETTINGS)}"
+            )
+        addressed = isinstance(values, Mapping) and (
+            setting not in _TABLES or all(isinstance(own, Mapping) for own in values.values())
+        )
+        for name, value in (values if addressed else {None: values}).items():
+            if name not in found:
+                raise FusionError(
+                    f"{setting} names {name!r}, but the sources are {', '.join(names)}"
+                )
+            if value is not None:
+                found[name][setting] = value
+    return found
+
+
+def combined(common: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """One source's settings. Its own take the place of those for all, entry by entry."""
+    tables = [key for key in _TABLES if key in common and key in own]
+    return {**common, **own} | {key: {**common[key], **own[key]} for key in tables}

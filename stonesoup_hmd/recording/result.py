@@ -1,0 +1,165 @@
+"""What came of fusing, as plain data, and the files that show it."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+from stonesoup.types.track import Track
+
+from ..bias import Bias
+from ..functions.errors import FusionError
+from ..reader.format import from_cell, to_cell
+from ..writer import TrackFileWriter
+from ._fused import Fused
+from ._ground import Placed, clock
+from ._layers import fused_layer, local_layers, shown_times
+from ._measure import Measured
+from ._tracks import Replay
+from .folder import staging
+from .narrator import progress
+from .sources import Source
+
+FILES = "fused.csv", "fused.png", "fused.html", "summary.txt", "left_out.csv"
+
+
+class Pair(NamedTuple):
+    """A spell for which a local track went into a fused track."""
+
+    fused_id: str
+    source: str
+    local_id: str
+    start: datetime
+    end: datetime
+
+
+class FusionResult:
+    """What :func:`fuse_recordings` gives. Its times are in UTC, without a ``tzinfo``.
+
+    Attributes
+    ----------
+    biases : dict
+        The :class:`Bias` of each source that could be compared with another, by name. It is empty
+        unless biases were estimated.
+    accuracies : dict
+        The standard deviation of each source's typical position along one horizontal axis, in
+        metres, as the source stated it or as it was assumed.
+    assumptions : list of str
+        Sentences that say what was assumed of each source, and what was chosen for the fusion.
+    summary : str
+        The text of ``summary.txt``.
+    """
+
+    def __init__(
+        self,
+        read: Sequence[Source],
+        placed: Placed,
+        measured: Measured,
+        fused: Fused,
+        chosen: Sequence[str],
+        lines: Sequence[str],
+    ) -> None:
+        self._read, self._placed, self._fused = read, placed, fused
+        self.biases: Mapping[str, Bias] = fused.biases or {}
+        self.accuracies = measured.accuracies
+        assumed = [f"{own.name}: {text}" for own in read for text in own.contents.assumptions]
+        self.assumptions = [*assumed, *chosen]
+        self.summary = "\n".join(lines)
+
+    @cached_property
+    def tracks(self) -> set[Track]:
+        """The fused tracks, with the ids of ``fused.csv``. A state is x, vx, y, vy[, z, vz]."""
+        return {track for _, tracks in Replay(contents=self._fused.table) for track in tracks}
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """Which local tracks went into each fused track, from when to when.
+
+        Each entry is a named tuple of ``fused_id``, ``source``, ``local_id``, ``start`` and
+        ``end``. A local track that leaves and returns has an entry for each spell.
+        """
+        table, pairs = self._fused.table, list[Pair]()
+        #: For each fused track, the places among the pairs of its last row's members.
+        current: dict[str, dict[tuple, int]] = {}
+        for time, track, sources in zip(
+            table.times.tolist(), table.ids, table.metadata["sources"]
+        ):
+            places = current.get(track, {})
+            for name, own in sources.items():
+                if (name, own) not in places:
+                    places[name, own] = len(pairs)
+                    pairs.append(Pair(track, name, own, time, time))
+                pairs[places[name, own]] = pairs[places[name, own]]._replace(end=time)
+            current[track] = {member: places[member] for member in sources.items()}
+        return sorted(pairs, key=lambda pair: (int(pair.fused_id), pair.start, pair.source))
+
+    def to_dataframe(self) -> Any:
+        """The rows of ``fused.csv``, as a :class:`pandas.DataFrame`. Only this needs pandas."""
+        try:
+            import pandas
+        except ImportError:
+            raise FusionError("to_dataframe needs pandas; run: pip install pandas") from None
+        with TemporaryDirectory() as folder:
+            self._write_rows(path := Path(folder, FILES[0]))
+            # The metadata comes last. Its text stays text, since 007 is not the same name as 7.
+            keys = sorted(self._fused.table.metadata)
+            headings = pandas.read_csv(path, nrows=0).columns[-len(keys) :]
+            texts = {
+                h: from_cell for h, key in zip(headings, keys) if key != "pairing_probability"
+            }
+            return pandas.read_csv(
+                path,
+                converters=texts | {"id": str},
+                parse_dates=["time"],
+                float_precision="round_trip",
+            )
+
+    def write(self, folder: str | Path) -> None:
+        """Write the command's files. They replace earlier ones only once all are whole."""
+        inputs = [source.path for source in self._read if source.path]
+        with staging(Path(folder), FILES, inputs) as stage:
+            self.fill(stage)
+
+    def fill(self, stage: Path) -> None:
+        """Write the files straight into an empty folder.
+
+        :meta private:
+        """
+        # Matplotlib is slow to import.
+        from ._figure import draw
+        from ._page import write_page
+
+        rows, figure, page, summary, left_out = (stage / name for name in FILES)
+        self._write_rows(rows)
+        times = shown_times(self._fused)
+        start, end = map(clock, times[[0, -1]])
+        title = f"Fused tracks, {start} to {end.removeprefix(start[:11])} UTC"
+        local = local_layers(self._placed, times)
+        fused = fused_layer(self._fused.table, times, self._placed.sources)
+        draw(figure, title, self._placed.ground.origin is not None, local, *fused)
+        write_page(page, title, self.summary, times, local, *fused)
+        summary.write_text(self.summary + "\n", encoding="utf-8")
+        with open(left_out, "w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(["source", "line", "cause"])
+            for source in self._read:
+                for line, cause in source.contents.left_out.items():
+                    writer.writerow([to_cell(source.name), line, cause])
+
+    def _write_rows(self, path: Path) -> None:
+        table = self._fused.table
+        _Writer(path, Replay(contents=table, max_history=1), origin=table.origin).write()
+
+
+class _Writer(TrackFileWriter):
+    """Shows its progress."""
+
+    def write(self) -> int:
+        with progress(f"Writing {self.path.name}") as self._bar:
+            return super().write()
+
+    def show_progress(self, share: float) -> None:
+        self._bar.update(share - self._bar.n)

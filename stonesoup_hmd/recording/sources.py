@@ -1,0 +1,214 @@
+"""Reading: each input becomes a source, with a name and one table of rows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from stonesoup.types.track import Track
+
+from ..functions.errors import FusionError
+from ..functions.linalg import Array
+from ..reader import TrackFileContents, TrackFileReader
+from ..reader.format import metadata_key
+from ..reader.places import places_of
+from ..types.warning import warn
+from ._tracks import read_tracks
+from .narrator import Narrator, Spell, printable, progress
+from .options import READING, Place, as_place, as_size, combined
+
+_KINDS = "a path, a reader, a collection of tracks, or an iterable of (time, tracks)"
+
+
+class _Reader(TrackFileReader):
+    """Names settings as the run does, and shows its progress."""
+
+    def __init__(self, path: Path, *args: Any, spell: Any = None, **settings: Any) -> None:
+        self._spell = spell
+        with progress(f"Reading {path.name}") as self._bar:
+            super().__init__(path, *args, **settings)
+
+    def spell_setting(self, name: str, /, *choices: Any, **entries: Any) -> str:
+        return self._spell(name, *choices, **entries)
+
+    def show_progress(self, share: float) -> None:
+        self._bar.update(share - self._bar.n)
+
+
+@dataclass
+class Source:
+    """One recording. Its table's origin is the site that is in force."""
+
+    name: str
+    contents: TrackFileContents
+    #: Its file, if it has one.
+    path: Path | None
+    #: Whether a track that is missing at one time goes on.
+    incremental: bool
+    #: In seconds.
+    max_age: float | None
+
+    @property
+    def site(self) -> Place | None:
+        """Where x and y are measured from, if the source has them and that is known."""
+        return self.contents.origin
+
+    @cached_property
+    def tracks(self) -> tuple[list[str], Array]:
+        """The distinct ids, and each row's place among them."""
+        places = {name: place for place, name in enumerate(sorted(set(self.contents.ids)))}
+        return list(places), np.array([places[name] for name in self.contents.ids], int)
+
+    def places(self) -> Array:
+        """Shape (N, 2 or 3): each row's latitude, longitude[ and altitude]."""
+        positions = self.contents.positions
+        if self.site is None:
+            return positions[:, [1, 0, 2][: self.contents.axes]]
+        return places_of(positions, self.site)
+
+
+def named(sources: Any) -> dict[str, Any]:
+    """The inputs by name. Files in a list get the shortest kind of name that tells them apart."""
+    if not isinstance(sources, Mapping | list | tuple):
+        raise FusionError(
+            f"sources is a {type(sources).__name__}; give a dict or a list, each entry {_KINDS}"
+        )
+    if not sources:
+        raise FusionError("there are no sources; give at least one")
+    inputs = list(sources.values() if isinstance(sources, Mapping) else sources)
+    paths = list(map(_path, inputs))
+    for one, other in combinations(filter(None, paths), 2):
+        if one == other or one.exists() and other.exists() and one.samefile(other):
+            raise FusionError(f"{one} and {other} are the same file; give each source once")
+    if isinstance(sources, Mapping):
+        if odd := [name for name in sources if not isinstance(name, str) or not name]:
+            raise FusionError(f"a source is named {odd[0]!r}; give each name as text")
+        return dict(sources)
+    for name_of in (
+        lambda path: path.stem,
+        lambda path: path.name,
+        lambda path: f"{path.absolute().parent.name}/{path.stem}",
+        lambda path: path.as_posix(),
+    ):
+        names = [name_of(path) if path else f"source_{i}" for i, path in enumerate(paths, 1)]
+        if len(found := dict(zip(map(printable, names), inputs))) == len(inputs):
+            return found
+    raise FusionError("the files' names cannot be told apart; rename one")
+
+
+def _path(given: Any) -> Path | None:
+    if isinstance(given, TrackFileReader):
+        return given.path
+    return Path(given) if isinstance(given, str | PathLike) else None
+
+
+def read_sources(
+    inputs: Mapping[str, Any],
+    settings: Mapping[Any, dict],
+    origin: Place | None,
+    narrator: Narrator,
+) -> list[Source]:
+    """Read every input. ``settings`` has each one's own, and under None those for all."""
+    spell, common, sources = narrator.spell, settings[None], []
+    for key in common:
+        if not any(_takes(given, key) for given in inputs.values()):
+            raise FusionError(f"{key} is of no use to any of the sources: {_purpose(key)}")
+    for name, given in inputs.items():
+        if idle := [key for key in settings[name] if not _takes(given, key)]:
+            raise FusionError(f"{idle[0]} is of no use to source {name!r}: {_purpose(idle[0])}")
+        own = {k: v for k, v in combined(common, settings[name]).items() if _takes(given, k)}
+        site = as_place("site", own.pop("site", None))
+        max_age = as_size("max_age", own.pop("max_age", None))
+        reader, path = _reader(name, given, own, spell), _path(given)
+        if reader.geodetic and "site" in settings[name]:
+            raise FusionError(
+                f"{spell('site')} is for files of x and y; {path or name} has latitude and "
+                "longitude"
+            )
+        site = None if reader.geodetic else site or reader.contents.origin or origin
+        # Labels are added to the metadata later, and the reader may be the caller's.
+        contents = replace(reader.contents, origin=site, metadata=dict(reader.contents.metadata))
+        incremental: Any = own.get("incremental", reader.incremental)
+        sources.append(Source(name, contents, path and path.absolute(), incremental, max_age))
+    if "site" in common and all(source.contents.geodetic for source in sources):
+        raise FusionError(
+            f"{spell('site')} is for files of x and y, but there is none; try {spell('origin')}"
+        )
+    if not any(source.contents.rows_used for source in sources):
+        files = " or ".join(str(_path(given)) for given in inputs.values())
+        raise FusionError(f"there are no rows to fuse in {files}")
+    return sources
+
+
+def _takes(given: Any, setting: str) -> bool:
+    if setting == "mapping":
+        return _path(given) is None
+    return setting not in READING or isinstance(given, str | PathLike)
+
+
+def _purpose(setting: str) -> str:
+    if setting == "mapping":
+        return "it is for Stone Soup tracks; name a file's columns with columns"
+    return "it is for a path, since a reader has its own settings and tracks have covariances"
+
+
+def _reader(name: str, given: Any, settings: dict[str, Any], spell: Spell) -> TrackFileReader:
+    if isinstance(given, TrackFileReader):
+        return given
+    if isinstance(given, str | PathLike):
+        return _Reader(Path(given), spell=spell, **settings)
+    if not isinstance(given, Iterable) or isinstance(given, Track | Mapping):
+        raise FusionError(f"source {name!r} is a {type(given).__name__}; give {_KINDS}")
+    try:
+        return read_tracks(given, **settings)
+    except FusionError as error:
+        raise FusionError(f"source {name!r}: {error}".replace("tracks_source", "it")) from None
+
+
+class Labels(NamedTuple):
+    """The metadata keys that name a target, and those that give its kind."""
+
+    identities: list[str]
+    classes: list[str]
+
+
+def shared_labels(identity: Any, classes: Any, sources: Sequence[Source], spell: Spell) -> Labels:
+    """The keys that were asked for, and the identities that the sources are known to have."""
+    known = [key for source in sources for key in source.contents.identity_keys]
+    identities = dict.fromkeys([*_shared_keys(spell("identity"), identity, sources), *known])
+    return Labels(list(identities), _shared_keys(spell("classes"), classes, sources))
+
+
+def _shared_keys(flag: str, texts: Any, sources: Sequence[Source]) -> list[str]:
+    """Put each named column under one metadata key in every file that has it; give the keys."""
+    texts, keys = [texts] if isinstance(texts, str) else texts or [], []
+    if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
+        raise FusionError(f"{flag} is {texts!r}; give a column's name, or a list of them")
+    for text in texts:
+        names, holders = [metadata_key(name) for name in text.split("=")], []
+        seen: dict[str, Array] = {}
+        for source in sources:
+            contents = source.contents
+            columns = {metadata_key(key): column for key, column in contents.metadata.items()}
+            if contents.id_column is not None:
+                columns.setdefault(metadata_key(contents.id_column), contents.ids)
+            seen |= columns
+            if found := [columns[name] for name in names if name in columns]:
+                contents.metadata[names[0]] = found[0]
+                holders.append(source.name)
+        if missing := [name for name in names if name not in seen]:
+            raise FusionError(
+                f"{flag} names {missing[0]!r}, but no file has such a column; choose from "
+                f"{', '.join(seen) or 'the columns that hold neither time nor motion'}"
+            )
+        if len(holders) == 1 < len(sources):
+            warn(
+                f"Only {holders[0]} has the column {text!r}, so {flag} cannot help to pair.",
+                "unused",
+            )
+        keys.append(names[0])
+    return keys
