@@ -13,6 +13,24 @@ settings.register_profile("quick", max_examples=15, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--one-case-each",
+        action="store_true",
+        help="run one case of each parametrised test, but every case of the track file tests",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--one-case-each"):
+        kept = {}
+        for item in items:
+            # How a file is read depends most on the versions of other packages.
+            whole = item.path.name.startswith("test_track_")
+            kept.setdefault((item.path, item.name if whole else item.originalname), item)
+        items[:] = kept.values()
+
+
 def pytest_collection_finish():
     # Otherwise a tenth of the run goes on searching the modules and the tests for garbage.
     gc.freeze()

@@ -1,5 +1,6 @@
 """Small builders and independent computations that the tests share."""
 
+import os
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -15,6 +16,8 @@ from stonesoup.types.state import GaussianState
 from stonesoup_hmd import GaussianMixtureState
 
 START = datetime(2024, 1, 1)
+#: Set LONG_RUNS=1 to run the endurance tests at the lengths that docs/performance.rst states.
+LONG_RUNS = os.environ.get("LONG_RUNS") == "1"
 
 
 def at(seconds):

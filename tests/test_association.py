@@ -85,6 +85,7 @@ def test_right_pairs_and_the_error_beside_the_oracles(name):
     assert right >= TARGETS[name] and nees <= 1.3 and ratio <= 1.15
 
 
+@pytest.mark.slow
 def test_the_pairing_probability_is_calibrated():
     stated, true = [], []
     for name in ("formation_2", "trades", "breaks", "unequal_rates"):

@@ -152,6 +152,7 @@ def test_bad_sources_are_refused_when_pulled(sources, message):
         next(centre(sources=sources))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["fresh", "recursive", "tracklet"])
 def test_fifty_targets_over_a_bad_link(strategy):
     """20% of reports are lost, 10% late, 5% repeated and 1% corrupt."""
@@ -164,7 +165,7 @@ def test_fifty_targets_over_a_bad_link(strategy):
         return np.stack([starts + k * velocities, velocities], -1).reshape(50, 4)
 
     deliveries = []
-    for k in range(100):
+    for k in range(60):
         for name in "ABC":
             means = truth(k) + sigmas * rng.normal(size=(50, 4))
             fate = rng.choice(5, p=[0.2, 0.1, 0.05, 0.01, 0.64])

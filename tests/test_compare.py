@@ -71,6 +71,7 @@ def test_a_folder_without_recordings_is_refused_before_any_work(tmp_path, capsys
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not RECORDINGS.is_dir(), reason="needs the Autoferry recordings")
 def test_fusing_a_recording_beats_either_sensor(monkeypatch):
     rules = {"hmd": compare.RULES["hmd"]}
@@ -80,3 +81,4 @@ def test_fusing_a_recording_beats_either_sensor(monkeypatch):
     scores = _fuse_recording(recordings["scenario4"])
     errors = [scores[name]["error"] for name in ("lidar", "radar", "hmd")]
     assert errors == pytest.approx([17.2, 12.6, 10.2], abs=0.3)
+    assert scores["hmd"]["tracks"] < scores["radar"]["tracks"] + scores["lidar"]["tracks"] / 2

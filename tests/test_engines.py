@@ -1,5 +1,7 @@
 """The batch engine against the Stone Soup engine, which shares no filter or simulator with it."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -41,8 +43,17 @@ CASES["cross-covariance"] = FIRST, Distributed(strategy="cross-covariance")
 CASES["pairwise ICI"] = SECOND, Distributed(InverseCovarianceIntersectionFuser(pairwise=True))
 
 
-def both(scenario, method, runs=range(1)):
+def both(scenario, method, runs):
     return [_run_task(engine, scenario, method, 3, runs) for engine in ENGINES]
+
+
+def one_run(engine, case):
+    return _run_task(engine, *CASES[case], 3, range(1))
+
+
+@cache
+def batch_run(case):
+    return one_run("batch", case)
 
 
 @pytest.mark.parametrize("scenario", [FIRST, SECOND])
@@ -65,9 +76,9 @@ def test_scenario_2_is_as_the_paper_describes():
     assert float(bearing[0, 0]) == pytest.approx(np.arctan(100 / 300))
 
 
-@pytest.mark.parametrize("scenario, method", CASES.values(), ids=CASES)
-def test_the_engines_agree(scenario, method):
-    batch, objects = both(scenario, method)
+@pytest.mark.parametrize("case", CASES)
+def test_the_engines_agree(case):
+    batch, objects = batch_run(case), one_run("stonesoup", case)
     assert np.isfinite(batch.nees).all()
     # A forward difference is good to 1e-3, and the first corrections are of some 300 m.
     assert_allclose(batch.estimates, objects.estimates, rtol=0, atol=0.3)
@@ -76,16 +87,17 @@ def test_the_engines_agree(scenario, method):
     assert_allclose(batch.nees, objects.nees, rtol=5e-3)
 
 
-@pytest.mark.parametrize("scenario, method", CASES.values(), ids=CASES)
-def test_only_the_numerical_jacobians_set_the_engines_apart(scenario, method, monkeypatch):
+@pytest.mark.parametrize("case", CASES)
+def test_only_the_numerical_jacobians_set_the_engines_apart(case, monkeypatch):
     def exact(model, state, **kwargs):
         matrix = np.zeros((model.ndim_meas, model.ndim_state))
         vector = np.asarray(state.state_vector, float).ravel()
         matrix[:, model.mapping] = ArraySensor(model).linearise(vector)[1]
         return matrix
 
+    batch, (scenario, _) = batch_run(case), CASES[case]
     monkeypatch.setattr(type(scenario.sensor_models(6)[0]), "jacobian", exact)
-    batch, objects = both(scenario, method)
+    objects = one_run("stonesoup", case)
     assert_allclose(batch.estimates, objects.estimates, rtol=0, atol=1e-6)
     assert_allclose(batch.nees, objects.nees, rtol=1e-7)
 

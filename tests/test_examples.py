@@ -8,7 +8,6 @@ import json
 import os
 import re
 import runpy
-import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -23,8 +22,8 @@ from stonesoup_hmd.experiments.autoferry import read_scenario
 
 ROOT = Path(__file__).parents[1]
 RECORDINGS = sorted((ROOT.parent / "shared" / "autoferry").glob("scenario*"))
-# The manual's build runs the tutorial on this one.
-RECORDINGS = [folder for folder in RECORDINGS if folder.name != "scenario2"]
+# The manual's build fuses the first of these, and test_compare.py the second.
+RECORDINGS = [folder for folder in RECORDINGS if folder.name not in ("scenario2", "scenario4")]
 TUTORIALS = sorted((ROOT / "examples").glob("plot_*.py"))
 SEEDED = [script for script in TUTORIALS if "\nSEED = 0\n" in script.read_text("utf-8")]
 SEEDS = [int(seed) for seed in os.environ.get("TUTORIAL_SEEDS", "").split(",") if seed]
@@ -32,10 +31,18 @@ PUBLIC_MODULES = re.findall(r"module:: (\S+)", (ROOT / "docs" / "api.rst").read_
 claims_of = runpy.run_path(str(ROOT / "docs" / "tutorial_claims.py"))["claims_of"]
 
 
-def autoferry(*arguments):
-    command = [sys.executable, ROOT / "examples" / "plot_11_autoferry.py", *arguments]
-    environment = {**os.environ, "MPLBACKEND": "Agg", "AUTOFERRY_SCENARIO": ""}
-    return subprocess.run(command, capture_output=True, text=True, env=environment)
+@pytest.fixture
+def autoferry(monkeypatch, capsys):
+    """Runs the recorded-data example as a program, and gives what it prints."""
+    script = ROOT / "examples" / "plot_11_autoferry.py"
+    monkeypatch.delenv("AUTOFERRY_SCENARIO", raising=False)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", list(map(str, [script, *arguments])))
+        runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 @pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
@@ -68,18 +75,20 @@ def test_the_readmes_snippet(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", RECORDINGS, ids=lambda folder: folder.name)
-def test_fusing_the_recordings_beats_either_sensor(folder, tmp_path):
-    result = autoferry(folder, "--plot", tmp_path / "plot.png")
-    rows = [line.split()[1:] for line in result.stdout.splitlines()[1:4]]
+def test_fusing_the_recordings_beats_either_sensor(folder, tmp_path, autoferry):
+    printed = autoferry(folder, "--plot", tmp_path / "plot.png")
+    rows = [line.split()[1:] for line in printed.splitlines()[1:4]]
     lidar, radar, fused = np.array(rows, float)
     assert fused[0] < min(lidar[0], radar[0])
     assert fused[2] < radar[2] + lidar[2] / 2
     assert (tmp_path / "plot.png").stat().st_size
 
 
-def test_without_data_the_example_says_how_to_get_it(tmp_path):
-    assert "git clone" in autoferry().stdout
-    assert "must hold one file" in autoferry(tmp_path).stderr
+def test_without_data_the_example_says_how_to_get_it(tmp_path, autoferry, capsys):
+    assert "git clone" in autoferry()
+    with pytest.raises(SystemExit):
+        autoferry(tmp_path)
+    assert "must hold one file" in capsys.readouterr().err
 
 
 def write_scenario(folder, measurements, encoding="utf-8"):

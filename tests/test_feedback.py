@@ -16,7 +16,7 @@ from stonesoup.types.state import EnsembleState, InformationState, SqrtGaussianS
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 from stonesoup.updater.kalman import KalmanUpdater
-from support import assert_alike, at, ca, cv, gaussian, mean_of, mixture
+from support import LONG_RUNS, assert_alike, at, ca, cv, gaussian, mean_of, mixture
 from tracking import (
     CV_IN_CA,
     STICKY,
@@ -212,14 +212,14 @@ def test_our_own_feedback_sent_back_is_not_news(strategy):
 
 
 @pytest.mark.slow
-def test_ten_thousand_steps_leave_every_covariance_valid():
+def test_a_long_run_leaves_every_covariance_valid():
     rng = np.random.default_rng(0)
     modes = [KalmanPredictor(cv(0.01, axes=1)), KalmanPredictor(ca(0.5).model_list[0])]
     predictor, fuser = IMMPredictor(modes, STICKY, [(0, 1), None]), HarmonicMeanFuser()
     updater = IMMUpdater(KalmanUpdater(LinearGaussian(3, [0], np.eye(1))))
     tracks = [Track([gaussian([0, 0, 0], 100, at(0))]) for _ in range(2)]
     covars = []
-    for k in range(1, 10_001):
+    for k in range(1, 10_001 if LONG_RUNS else 1_001):
         position = 1e3 * np.sin(k / 50)
         for track in tracks:
             detection = Detection([position + rng.normal()], at(k))

@@ -53,6 +53,7 @@ def test_equally_certain_inputs_gain_nothing_from_disagreeing():
     assert (mean_of(fused), covar_of(fused)) == pytest.approx((25, 2))
 
 
+@pytest.mark.slow
 def test_it_keeps_the_harmonic_mean_near_chernoff_on_a_hard_weave():
     methods = {"limited": LIMITED, "plain": HarmonicMeanFuser(), "chernoff": ChernoffFuser()}
     results = run_study(Scenario2(amplitude=100, period=100), methods, 10, progress=False)

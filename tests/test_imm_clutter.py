@@ -163,5 +163,6 @@ def lost_tracks(count, seed=0):
     return lost
 
 
+@pytest.mark.slow
 def test_a_sudden_start_in_clutter_is_held():
     assert lost_tracks(60) <= 2

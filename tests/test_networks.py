@@ -40,6 +40,7 @@ def mean_nees(fuser, pull):
 
 
 @pytest.mark.parametrize("pull", [True, False])
+@pytest.mark.slow
 def test_in_a_ring_only_naive_fusion_becomes_overconfident(pull):
     assert mean_nees(HarmonicMeanFuser(), pull) < 4
     assert mean_nees(ChernoffFuser(), pull) < 4

@@ -27,7 +27,7 @@ from stonesoup.types.prediction import Prediction
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 from stonesoup.writer.yaml import YAMLWriter
-from support import assert_alike, at, ca, gaussian, mixture, parts_of
+from support import LONG_RUNS, assert_alike, at, ca, gaussian, mixture, parts_of
 from tracking import CV_IN_CA, all_tracks, centre, imm, kalman, local, scans, straight, tracker
 
 import stonesoup_hmd as hmd
@@ -149,8 +149,10 @@ def test_a_copied_centre_carries_on_alike(how):
 
 
 @pytest.mark.slow
-def test_states_survive_after_two_thousand_steps():
-    sources = {name: tracker(imm(), scans([straight(2000)], i)) for i, name in enumerate("AB")}
+def test_states_survive_after_a_long_run():
+    # A deep copy takes four calls for each link, so a chain of 250 states would overflow.
+    steps = 2_000 if LONG_RUNS else 300
+    sources = {name: tracker(imm(), scans([straight(steps)], i)) for i, name in enumerate("AB")}
     predictor, updater = KalmanPredictor(ca()), hmd.FusionUpdater()
     chained = Track([gaussian([0] * 6, 100, at(0))])
     fusion = centre(predictor=predictor, sources=sources, feedback=True)
@@ -159,7 +161,7 @@ def test_states_survive_after_two_thousand_steps():
             updater.update(SingleHypothesis(predictor.predict(chained, time), detection))
         )
     for (track,) in (fusion.tracks, sources["A"].tracks, [chained]):
-        assert len(track) >= 2000
+        assert len(track) >= steps
         for make_copy in COPIES.values():
             copied = make_copy(track.state)
             assert_alike(copied, track.state, 0)
@@ -209,9 +211,9 @@ def test_tabled_tracks_whose_rows_take_turns_keep_their_ids(tmp_path, kind):
 
 
 @pytest.mark.slow
-def test_memory_is_flat_over_five_thousand_reports():
+def test_memory_is_flat_over_a_long_run():
     fusion, blocks = centre(max_history=10, confirmation=(2, 3)), []
-    for k in range(5_000):
+    for k in range(5_000 if LONG_RUNS else 2_000):
         # One target stays; another is replaced, somewhere else, every 5 reports.
         passing = k // 5
         _, tracks = fusion.receive(
@@ -221,5 +223,5 @@ def test_memory_is_flat_over_five_thousand_reports():
             gc.collect()
             blocks.append(sys.getallocatedblocks())
     assert sorted(map(len, tracks)) == [3, 10]
-    # Even one object kept for each target that has gone would add 800.
-    assert blocks[-1] - blocks[0] < 400
+    # Even one object kept for each target that has gone would add twice this.
+    assert blocks[-1] - blocks[0] < 100 * (len(blocks) - 1)

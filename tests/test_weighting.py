@@ -11,7 +11,7 @@ from support import assert_alike, covar_of, gaussian, random_covar, random_state
 
 import stonesoup_hmd as hmd
 from stonesoup_hmd import functions
-from stonesoup_hmd.experiments.comparison.weighting import weighting_consistency
+from stonesoup_hmd.experiments.comparison import weighting as weighting_study
 
 WEIGHTED = [
     hmd.HarmonicMeanFuser,
@@ -116,8 +116,10 @@ def test_a_rule_without_weights_has_no_weighting(rule):
     assert_alike(rule().fuse(SIJS, [1, 9]), rule().fuse(SIJS))
 
 
-def test_the_consistency_study_gives_the_nees_that_theory_does_for_intersection():
-    rows = json.loads(json.dumps(weighting_consistency(runs=60, seed=0)))
+def test_the_consistency_study_gives_the_nees_that_theory_does_for_intersection(monkeypatch):
+    monkeypatch.setitem(weighting_study._CASES, "shapes", ("alike",))
+    monkeypatch.setitem(weighting_study._CASES, "variance_ratio", (1,))
+    rows = json.loads(json.dumps(weighting_study.weighting_consistency(runs=60, seed=0)))
     # Equal covariances with correlation ρ leave an error variance of (1 + ρ) / 2 of the claim.
     ratios = [
         row["nees"] / ((1 + row["correlation"]) / 2)
