@@ -1,12 +1,11 @@
 """The association test on the coordinates that two estimates share."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.association import association_threshold, separation
+from ..functions.association import chi2_quantiles, separation
 from ..functions.densities import Gaussian
 from ..functions.linalg import Array
 from ..picture import Estimates
@@ -50,12 +49,6 @@ def _wrapping(estimates: Estimates) -> Array:
     return marks
 
 
-@lru_cache(maxsize=64)
-def quantiles(probability: float, ndim: int) -> Array:
-    """The χ² quantile for each number of degrees of freedom up to ``ndim``."""
-    return np.array([0, *(association_threshold(n, probability) for n in range(1, ndim + 1))])
-
-
 class Gate(NamedTuple):
     probability: float
     correlation: float
@@ -63,14 +56,14 @@ class Gate(NamedTuple):
     def passes(self, first: Estimates, second: Estimates) -> Array:
         """Whether each row passes with its counterpart. A pair that shares nothing cannot fail."""
         distance, _, shared = self._test(first, second)
-        return distance <= quantiles(self.probability, shared.shape[1])[shared.sum(1)]
+        return distance <= chi2_quantiles(self.probability, shared.shape[1])[shared.sum(1)]
 
     def assign(
         self, rows: Estimates, columns: Estimates, allowed: Callable[[Array, Array], Array]
     ) -> tuple[Array, Array]:
         """The likeliest one-to-one pairing among the allowed pairs that pass."""
         rows, columns = rows.by_moments(), columns.by_moments()
-        limits = quantiles(self.probability, rows.known.shape[1])
+        limits = chi2_quantiles(self.probability, rows.known.shape[1])
         i, j = neighbours(rows, columns, limits[-1] * (1 + abs(self.correlation)))
         keep = allowed(i, j)
         i, j = i[keep], j[keep]

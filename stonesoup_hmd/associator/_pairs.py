@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..functions.linalg import Array
+from ..migration import Checkpoint
 from ..picture import Picture
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 from ._scale import Scales
 
 Columns = dict[str, Array]
@@ -56,10 +57,17 @@ def find(keys: Array, wanted: Array) -> tuple[Array, Array]:
 class Pairs(Memory):
     """Columns with a row for each pair, in order of key."""
 
+    schema = schema_of("columns", "single", "mean")
+
     def __init__(self) -> None:
         self.columns: Columns = {}
         #: For each pair of sources, the scale of single differences, and of their means.
         self.single, self.mean = Scales(), Scales()
+
+    def restore(self, state: dict[str, Any], checkpoint: Checkpoint, path: str) -> None:
+        super().restore(state, checkpoint, path)
+        if self.columns:
+            checkpoint.check(self.columns, _blank(np.zeros(0, int), 0), f"{path}/columns")
 
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..functions.association import cross_covariance
+from ..functions.association import chi2_quantiles, cross_covariance
 from ..functions.linalg import Array, apply, diagonal, transpose
 from ..picture import Picture
 from ..picture.estimates import alike
 from ..picture.times import SECOND
 from ._continuity import FAR, Continuity, Steps
-from ._gating import Gate, comparable, masked, quantiles
+from ._gating import Gate, comparable, masked
 from ._neighbours import neighbours
 from ._pairs import Columns, Pairs, keys_of, source_key, taken
 
@@ -58,7 +58,7 @@ def _candidates(history: Pairs, picture: Picture, gate: Gate) -> tuple[Array, Ar
     others = picture.in_use[tracks.source[picture.in_use] != picture.arrival.source]
     name = picture.source_name(picture.arrival.source)
     widest = max((v for key, v in history.single.values.items() if name in key), default=1.0)
-    threshold = quantiles(gate.probability, picture.motion.ndim)[-1] * min(widest, _WIDEST)
+    threshold = chi2_quantiles(gate.probability, picture.motion.ndim)[-1] * min(widest, _WIDEST)
     own, other = (tracks.estimates[side].by_moments() for side in (rows, others))
     i, j = neighbours(own, other, threshold * (1 + abs(gate.correlation)))
     mates = picture.members[tracks.group[rows]]
@@ -104,7 +104,9 @@ class _Sample:
         self.sharp = _invertible(masked(sharp[first] + sharp[second], self.shared), a.mean)
         self.distance = _squared(self.difference, self.information)
         self.scale = history.scales(history.single, picture, self.other)
-        self.limit = quantiles(gate.probability, ndim)[self.dof] * np.minimum(self.scale, _WIDEST)
+        self.limit = chi2_quantiles(gate.probability, ndim)[self.dof] * np.minimum(
+            self.scale, _WIDEST
+        )
         self.together = tracks.group[first] == tracks.group[second]
 
     def added_to(self, pairs: Columns, steps: Steps, same: SameIdentity) -> Columns:
@@ -178,7 +180,7 @@ class _Sample:
         # reports gives a sample, so each sample counts half.
         slower = self.continuity.rates(self.picture, self.other) * steps.elapsed[self.own]
         weight = np.minimum(steps.renewal[self.own], slower) / 2
-        changed = surprise > self.scale * quantiles(_CHANGE, self.shared.shape[1])[self.dof]
+        changed = surprise > self.scale * chi2_quantiles(_CHANGE, self.shared.shape[1])[self.dof]
         fading = np.where(changed | ~continuing, 0, np.exp(-weight / _MEMORY))
         past = fading[:, None, None] * pairs["information"]
         pull = fading[:, None] * pairs["vector"]

@@ -4,9 +4,9 @@ from collections.abc import Collection, Hashable
 
 import numpy as np
 
+from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array
-from ..picture.table import Memory
-from ._gating import quantiles
+from ..picture.memory import Memory, schema_of
 
 #: The newest samples that are kept for each key.
 _WINDOW = 200
@@ -16,6 +16,8 @@ _PRIOR = 8
 
 class Scales(Memory):
     """For each tuple of source names, the median of a statistic over its median in theory."""
+
+    schema = schema_of("samples", "values")
 
     def __init__(self) -> None:
         self.samples: dict[tuple, Array] = {}
@@ -27,7 +29,7 @@ class Scales(Memory):
     def learn(self, key: tuple, statistics: Array, dof: Array) -> float:
         """Add samples with their degrees of freedom, and give the scale, which is at least 1."""
         every = slice(None, None, 1 + len(dof) // _WINDOW)
-        ratios = statistics[every] / quantiles(0.5, int(dof.max(initial=1)))[dof[every]]
+        ratios = statistics[every] / chi2_quantiles(0.5, int(dof.max(initial=1)))[dof[every]]
         window = np.append(self.samples.get(key, np.ones(_PRIOR)), ratios)[-_WINDOW:]
         middle = len(window) // 2
         self.samples[key] = window

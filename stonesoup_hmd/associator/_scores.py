@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array
 from ..picture import Picture
-from ._gating import quantiles
 from ._pairs import Pairs, find
 
 #: The odds that two neighbouring tracks of different sources each lack a partner are learnt from
@@ -42,7 +42,7 @@ def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -
     nearness = np.exp(-single / (2 * _KERNEL))
     crowd = sum(np.bincount(side, nearness)[side] - nearness for side in sides) / 2
     # With no neighbour, the odds are even at the edge of the gate.
-    floor = np.exp(-quantiles(probability, picture.motion.ndim)[dof] / 2)
+    floor = np.exp(-chi2_quantiles(probability, picture.motion.ndim)[dof] / 2)
     together = picture.tracks.group[own] == picture.tracks.group[other]
     lacking, counts = np.stack([_unpaired(side, source[other], together) for side in sides], 1)
     unseen = lacking.prod(0).clip(*_UNSEEN) * np.minimum(counts / _ENOUGH, 1).prod(0) ** 2

@@ -9,6 +9,7 @@ from ..functions.association import association_threshold, check_correlation
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Picture
+from ..picture.memory import schema_of
 from ..picture.table import Table
 from ._assignment import best_pairs
 from ._continuity import Continuity
@@ -47,6 +48,8 @@ class LikelihoodAssociator(FusionAssociator):
     Each fused track's ``metadata['pairing_probability']`` says how likely it is that its local
     tracks are all of one target. See :doc:`/association`.
     """
+
+    _schema = schema_of(continuity="_continuity", pairs="_pairs", keys="_keys", labels="_labels")
 
     identity_keys: Sequence[Hashable] = Property(
         default=(),
@@ -89,13 +92,13 @@ class LikelihoodAssociator(FusionAssociator):
             usable[tracks] = False
             self._pairs.keep(usable)
             names = {channel.name for channel in picture.channels if channel}
-            for scales in (self._continuity.scales, self._pairs.single, self._pairs.mean):
+            for scales in (self._pairs.single, self._pairs.mean):
                 scales.keep(names)
 
     def associate(self, picture: Picture) -> Grouping:
         gate, tracks = Gate(self.gate_probability, self.correlation), picture.tracks
         self._read_labels(picture)
-        steps = self._continuity.follow(picture, self.gate_probability)
+        steps = self._continuity.follow(picture)
         add_samples(self._pairs, picture, gate, self._continuity, steps, self._same_identity)
         rows, groups, odds = self._links(picture)
         loyal = (groups == tracks.group[rows]) & (odds > -_LOYALTY)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..functions.linalg import Array
 from ..picture import Picture
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 from ._search import COMPLETE, FEWEST, Finding
 
 #: After each search, the wait for the next grows by this factor, up to so many looks.
@@ -14,6 +14,8 @@ _PATIENCE, _LONGEST_WAIT = 1.3, 30
 
 
 class Couples(Memory):
+    schema = schema_of("searches")
+
     def __init__(self) -> None:
         #: For two sources that need searching: the looks until the next search, the wait after
         #: that, and whether the centre's pairs between them are in doubt.

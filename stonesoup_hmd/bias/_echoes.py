@@ -10,11 +10,14 @@ from ..functions.densities import Gaussian
 from ..functions.linalg import Array
 from ..functions.registration import equivalent_measurements
 from ..picture import Estimates
-from ..picture.table import Memory, Table
+from ..picture.memory import Memory, schema_of
+from ..picture.table import Table
 from ..picture.times import NEVER
 
 
 class Echoes(Memory):
+    schema = schema_of("tracks")
+
     def __init__(self) -> None:
         # ``measured`` is that measurement less the track's position, with its covariance.
         self.tracks = Table(fed=False, measured=Estimates.blank(1))

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from ..functions.linalg import Array, diagonal
 from ..functions.registration import sparse_average, without
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 
 #: The evidence is kept over each of these numbers of independent samples of every track. The
 #: longest gives the estimate, and the others show when that has stopped being true.
@@ -26,6 +26,10 @@ _LOG_ODDS = np.log([1 / 9, 1 / 9, 1 / 50])
 
 
 class Evidence(Memory):
+    schema = schema_of(
+        "names", "matrices", "vectors", "mean", "covar", "chances", "stds", "faults"
+    )
+
     def __init__(self) -> None:
         self.names: list[Hashable] = []
         #: For each memory, the information matrix and vector.

@@ -12,7 +12,7 @@ from ..functions.linalg import Array, diagonal
 from ..functions.registration import precisions
 from ..picture import Estimates, Picture
 from ..picture.correction import Correction
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 from .result import BiasValue
 
 #: The planes of the turns about the third, the first and the second axis.
@@ -25,6 +25,8 @@ _MOVING = 3.5
 
 class Model(Memory):
     """A source with bias b reports x as ``x + (linear @ (x - pivot) + constant).T @ b``."""
+
+    schema = schema_of("axes", "rates", "linear", "constant", "pivot")
 
     def __init__(self) -> None:
         self.axes, self.rates = np.zeros(0, int), np.zeros(0, int)

@@ -9,12 +9,14 @@ import numpy as np
 
 from ..functions.linalg import Array, apply, diagonal
 from ..functions.registration import joint_covars
-from ..picture.table import Memory
+from ..picture.account import CHI2_MEDIAN
+from ..picture.memory import Memory, schema_of
 from ._evidence import MEMORIES
-from ._steps import MEDIAN
 
 
 class Scatter(Memory):
+    schema = schema_of("counts", "sums", "excess")
+
     def __init__(self) -> None:
         #: For each track and axis: the independent samples that it has given, and their sum.
         self.counts, self.sums = np.zeros((2, 0, 0))
@@ -53,4 +55,4 @@ class Scatter(Memory):
             squares = np.square(self.sums[self.counts > 0]) / counts
             order = np.argsort(squares)
             middle = np.searchsorted(counts[order].cumsum(), counts.sum() / 2)
-            self.excess = max(float(squares[order[middle]]) / MEDIAN, 1.0)
+            self.excess = max(float(squares[order[middle]]) / CHI2_MEDIAN, 1.0)

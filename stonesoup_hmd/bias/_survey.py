@@ -9,7 +9,7 @@ from ..functions.linalg import Array, apply, diagonal
 from ..functions.registration import bias_information, joint_covars, shares
 from ..picture import Picture
 from ..picture.batches import NUMERICAL
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 from ..picture.times import NEVER, SECOND
 from ._couples import Couples
 from ._evidence import Evidence
@@ -39,6 +39,18 @@ class Priors(NamedTuple):
 
 
 class Survey(Memory):
+    schema = schema_of(
+        "model",
+        "evidence",
+        "steps",
+        "couples",
+        "scatter",
+        "time",
+        "priors",
+        "without_velocity",
+        "compared",
+    )
+
     def __init__(self) -> None:
         self.model, self.evidence, self.steps = Model(), Evidence(), Steps()
         self.couples, self.scatter = Couples(), Scatter()
@@ -62,8 +74,6 @@ class Survey(Memory):
         Extreme numbers must not stop the centre, so any error that they raise is returned.
         """
         self.steps.tracks.reserve(len(picture.tracks))
-        self.steps.keep({channel.name for channel in picture.channels if channel})
-        self.steps.judge()
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 _Look(self, picture, applied, priors, reference).run()

@@ -15,6 +15,7 @@ from ..functions.linalg import Array, apply, square_root, transpose
 from ..functions.registration import shares
 from ..picture import Estimates, Picture
 from ..picture.correction import Correction
+from ..picture.memory import schema_of
 from ..picture.table import Table
 from ..picture.times import check_duration
 from ._evidence import CLOCK
@@ -48,6 +49,11 @@ class BiasEstimator(BiasMonitor):
     Each ``_std`` property is the size of bias to expect in a source that has one. A bias of
     several times that is still found. Zero says that no source has that kind.
     """
+
+    _schema = schema_of(
+        **{key: f"_{key}" for key in ("survey", "news", "looks", "applied", "corrections")},
+        **{key: f"_{key}" for key in ("root", "groups", "history", "lasted")},
+    )
 
     reference: Any = Property(
         default=None,
@@ -168,14 +174,10 @@ class BiasEstimator(BiasMonitor):
                 del records[-1:]
             elif len(records) >= _HISTORY:
                 stride, records = 2 * stride, records[::2]
-            record = (
-                picture.time,
-                survey.chance(name),
-                mean,
-                std,
-                tuple(self._survey.steps.scale(name)),
+            scale = picture.account(name).scale
+            records.append(
+                (picture.time, survey.chance(name), mean, std, (scale.value, float(scale.error)))
             )
-            records.append(record)
             history[name] = stride, records
         self._history = history
 
@@ -187,7 +189,7 @@ class BiasEstimator(BiasMonitor):
             if name not in survey.priors:
                 continue
             bias = survey.estimate(name)[0] * (survey.chance(name) > _NEGLIGIBLE)
-            scale, before = self._survey.steps.scale(name).value, self.correction(name)
+            scale, before = picture.accounts[number].scale.value, self.correction(name)
             if bias.any() or scale > 1:
                 applied[name] = bias
                 corrections[name] = tuple(model.correction(picture, bias, scale))

@@ -5,15 +5,13 @@ from collections.abc import Hashable
 from ..functions.errors import FusionWarning
 from ..functions.linalg import Array
 from ..picture import Picture
-from ..picture.times import NEVER
+from ..picture.memory import schema_of
 from ._survey import Priors, Survey
 from .base import BiasMonitor, Revision, listed
-from .result import Bias
+from .result import Bias, BiasValue
 
 #: Looks come after each track has had this many reports, and then further apart, to a limit.
 _FIRST_WAIT, _PATIENCE, _LONGEST_WAIT = 5.0, 1.4, 60.0
-#: Steps are followed for this many reports of each track before a look, in so many tracks.
-_BURST, _FOLLOWED = 3, 40
 #: An offset matters once its χ² against the two tracks' covariances is this: fusing then does
 #: about as much harm as good.
 _HARMFUL = 1.0
@@ -30,6 +28,8 @@ class BiasWatch(BiasMonitor):
     :meta private:
     """
 
+    _schema = schema_of(survey="_survey", due="_due", wait="_wait", suspected="_suspected")
+
     def reset(self) -> None:
         self._survey = Survey()
         self._due = self._wait = _FIRST_WAIT
@@ -41,10 +41,6 @@ class BiasWatch(BiasMonitor):
         if not count or not 1 < sum(map(bool, picture.channels)) <= _MOST_SOURCES:
             return
         self._due -= count / len(picture.in_use)
-        if self._due < _BURST:
-            if not self._survey.model.size:
-                self._survey.model.set_up(picture)
-            self._survey.steps.follow(picture, self._survey.model, _FOLLOWED)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self._survey.clear(tracks)
@@ -54,13 +50,14 @@ class BiasWatch(BiasMonitor):
             return None
         survey, steps = self._survey, self._survey.steps
         self._due = self._wait = min(self._wait * _PATIENCE, _LONGEST_WAIT)
+        if not survey.model.size:
+            survey.model.set_up(picture)
         survey.couples.hurry()
         survey.compared = {}
         # Looks are far enough apart for every track's error to be new.
         steps.tracks.fresh[:] = 1
         survey.look(picture, {}, Priors())
-        steps.tracks.stepped[:] = NEVER
-        found = self._offsets(picture) | self._understated()
+        found = self._offsets(picture) | self._understated(picture)
         lasting = [warning for key, warning in found.items() if key in self._suspected]
         self._suspected = list(found)
         return Revision(warnings=lasting)
@@ -82,7 +79,7 @@ class BiasWatch(BiasMonitor):
         for name in harmful:
             if survey.chance(name) > 0.9:
                 parts = survey.model.described(*survey.estimate(name))
-                bias = Bias(picture.time, 1.0, *parts, self._survey.steps.scale(None), None)  # type: ignore[call-arg]
+                bias = Bias(picture.time, 1.0, *parts, BiasValue(1.0, float("inf")), None)  # type: ignore[call-arg]
                 found[name, "bias"] = FusionWarning(
                     f"the tracks of source {name!r} lie at a steady offset from the others' "
                     f"({bias}), so targets may be doubled or misplaced",
@@ -94,7 +91,8 @@ class BiasWatch(BiasMonitor):
                 )
         return found
 
-    def _understated(self) -> dict[tuple[Hashable, str], FusionWarning]:
+    def _understated(self, picture: Picture) -> dict[tuple[Hashable, str], FusionWarning]:
+        scales = {c.name: a.scale.value for c, a in zip(picture.channels, picture.accounts) if c}
         return {
             (name, "overconfident"): FusionWarning(
                 f"the covariances of source {name!r} are about {scale:.0f} times too small for "
@@ -104,6 +102,6 @@ class BiasWatch(BiasMonitor):
                 source=name,
                 scale=scale,
             )
-            for name, (scale, _) in self._survey.steps.scales.items()
+            for name, scale in scales.items()
             if scale > _PLAINLY
         }

@@ -1,10 +1,11 @@
 """The test of whether two tracks are of one target."""
 
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaincinv
+from scipy.special import chdtri
 
 from .checks import check_count, checked_stack
 from .densities import Gaussian, squared_distance
@@ -89,4 +90,10 @@ def association_threshold(ndim: int, probability: float = 0.99) -> float:
     check_count("ndim", ndim)
     if not (isinstance(probability, Real) and 0 < probability <= 1):
         raise FusionError(f"the gate probability is {probability!r}; give a number in (0, 1]")
-    return float(2 * gammaincinv(ndim / 2, float(probability)))
+    return float(chdtri(ndim, 1 - float(probability)))
+
+
+@lru_cache(maxsize=64)
+def chi2_quantiles(probability: float, ndim: int) -> Array:
+    """The χ² quantile for each number of degrees of freedom up to ``ndim``."""
+    return np.array([0, *(association_threshold(n, probability) for n in range(1, ndim + 1))])

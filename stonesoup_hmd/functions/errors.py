@@ -1,6 +1,12 @@
 """The package's error and warning."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_COLLECTOR: ContextVar[Callable[[Any], None] | None] = ContextVar("collector", default=None)
 
 
 class FusionError(ValueError):
@@ -28,3 +34,24 @@ class FusionWarning(UserWarning):
     def __init__(self, finding: str = "", cause: str = "", advice: str = "", **fields: Any):
         super().__init__(f"{finding}; {advice}" if advice else finding)
         self.finding, self.cause, self.advice, self.fields = finding, cause, advice, fields
+
+
+@contextmanager
+def warnings_to(collector: Callable[[FusionWarning], None]) -> Iterator[None]:
+    """Hand this package's warnings to a function, for a caller that must not be interrupted."""
+    token = _COLLECTOR.set(collector)
+    try:
+        yield
+    finally:
+        _COLLECTOR.reset(token)
+
+
+def issue(warning: FusionWarning, stacklevel: int | None = None) -> None:
+    """Issue a warning. Given a ``stacklevel``, Python shows it only once for that line."""
+    if collector := _COLLECTOR.get():
+        collector(warning)
+    elif stacklevel is not None:
+        warnings.warn(warning, stacklevel=stacklevel + 1)
+    else:
+        # The usual record of warnings already shown would grow with each track id that is named.
+        warnings.warn_explicit(warning, FusionWarning, "stonesoup_hmd", 0, "stonesoup_hmd", None)

@@ -1,6 +1,5 @@
 """The harmonic mean density, with its denominator replaced by a Gaussian."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -10,7 +9,7 @@ from scipy.special import expit
 
 from .checks import check_choice
 from .densities import Gaussian, Mixture, blend, match_moments, stacked
-from .errors import FusionWarning
+from .errors import FusionWarning, issue
 from .exact import exact_rule
 from .linalg import (
     LOG_2PI,
@@ -122,7 +121,7 @@ def _has_margin(whole: Array, products: Array, log_priors: Array) -> Array:
             "the pairwise one"
         )
         advice = "choose denominator='pairwise' to use it always"
-        warnings.warn(FusionWarning(finding, "denominator", advice), stacklevel=2)
+        issue(FusionWarning(finding, "denominator", advice), stacklevel=2)
     return valid
 
 

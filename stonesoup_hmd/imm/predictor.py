@@ -1,7 +1,6 @@
 """The prediction step of the interacting multiple model filter."""
 
 import datetime
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.state import GaussianState, State, TaggedWeightedGaussianState
 
 from ..functions.densities import Mixture, map_arrays
-from ..functions.errors import FusionError, FusionWarning
+from ..functions.errors import FusionError, FusionWarning, issue
 from ..functions.imm import mix, pad
 from ..functions.linalg import symmetric
 from ..types.angles import Angles, near
@@ -226,4 +225,4 @@ def _check_modes_are_kept(prior: Any) -> None:
         return
     # Unlike a warning that names a track, this is shown only once.
     finding, _, advice = problem.rpartition("; ")
-    warnings.warn(FusionWarning(finding, "modes lost", advice), stacklevel=3)
+    issue(FusionWarning(finding, "modes lost", advice), stacklevel=3)

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import chdtri
 from stonesoup.base import Property
 from stonesoup.types.metric import TimeRangeMetric
 
@@ -59,7 +59,7 @@ class NEESMetric(ErrorMetric):
         if not (isinstance(probability, Real) and 0 < probability < 1):
             raise FusionError(f"probability is {probability!r}; give a number between 0 and 1")
         tails = [(1 - probability) / 2, (1 + probability) / 2]
-        low, high = 2 * gammaincinv(ndim * runs / 2, tails) / runs
+        low, high = chdtri(ndim * runs, 1 - np.asarray(tails)) / runs
         return float(low), float(high)
 
     def claim(self, title: str) -> int:

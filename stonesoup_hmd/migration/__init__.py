@@ -6,14 +6,17 @@ A pickle names the module of each class in it, so a module that has moved keeps 
 import importlib
 import importlib.abc
 import sys
+from collections.abc import Collection
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..functions.errors import FusionError
 
 #: The version of what is pickled. Version 1 had no number, and held the centre's private objects.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+#: In a migrated state, the value of a key that is newer. It starts as it does in a new object.
+FRESH: Any = object()
 _PACKAGE = "stonesoup_hmd"
 
 #: Format version 1 had these modules, whose classes can be in a pickle or a user's import.
@@ -26,10 +29,10 @@ _MOVED = {
     "imm._modes": "imm.modes",
     "imm._setup": "imm.setup",
     "tracker.frame": "frame",
-    "tracker._feeds": "migration._version1",
-    "tracker._picture": "migration._version1",
-    "tracker._records": "migration._version1",
-    "tracker._reports": "migration._version1",
+    "tracker._feeds": "migration._stand_ins",
+    "tracker._picture": "migration._stand_ins",
+    "tracker._records": "migration._stand_ins",
+    "tracker._reports": "migration._stand_ins",
 } | {
     f"functions._{name}": f"functions.{name}"
     for name in (
@@ -56,31 +59,50 @@ sys.meta_path.append(_OldModules())
 
 
 class FillsNewProperties:
-    """A component whose older pickles get the default of each property added since."""
+    """A component with no memory, whose older pickles get the default of each newer property."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, own in type(self).properties.items():  # type: ignore[attr-defined]
-            if f"_property_{name}" not in state and own.default is not own.empty:
+        properties = type(self).properties  # type: ignore[attr-defined]
+        given = [key.removeprefix("_property_") for key in state if key.startswith("_property_")]
+        Checkpoint(type(self).__name__, state).check(given, properties, "properties", needed=())
+        for name, own in properties.items():
+            if name not in given and own.default is not own.empty:
                 made = own.default_factory is not own.empty
                 setattr(self, name, own.default_factory() if made else own.default)
         vars(self).update(state)
 
 
+class Checkpoint(NamedTuple):
+    """One object's stored state, in today's format."""
+
+    #: The name of its class.
+    title: str
+    state: dict[str, Any]
+    #: Whether it was migrated from format version 1, which had only some of today's keys.
+    partial: bool = False
+
+    def check(
+        self,
+        given: Collection[str],
+        known: Collection[str],
+        path: str,
+        needed: Collection[str] | None = None,
+    ) -> None:
+        """Refuse a key that is not known, or the lack of a needed one: by default, of any."""
+        needed = () if self.partial else known if needed is None else needed
+        faults = [f"has the unknown key {key!r}" for key in given if key not in known]
+        faults += [f"lacks the key {key!r}" for key in needed if key not in given]
+        if faults:
+            raise FusionError(
+                f"this stored {self.title} {' and '.join(faults)} in {path}, so it cannot be "
+                "restored whole; it is damaged, or was not written by a release of stonesoup-hmd "
+                "as old as this one"
+            )
+
+
 def versioned(state: dict[str, Any]) -> dict[str, Any]:
     """An object's state, with the number of its format."""
     return {"format_version": FORMAT_VERSION, **state}
-
-
-def current(state: dict[str, Any], name: str) -> dict[str, Any]:
-    """What :func:`versioned` was given, unless a later release wrote it."""
-    state = dict(state)
-    version = state.pop("format_version")
-    if version > FORMAT_VERSION:
-        raise FusionError(
-            f"this {name} was stored in format version {version} by a newer release of "
-            f"stonesoup-hmd, and this one reads up to version {FORMAT_VERSION}; upgrade it"
-        )
-    return state
 
 
 def first_evidence(update: Any) -> dict[str, Any] | None:

@@ -1,21 +1,25 @@
 """The base class of a fusion centre's replaceable parts."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from stonesoup.base import Base
 
 from ..functions.linalg import Array
-from ..migration import FillsNewProperties, current, versioned
-from .table import restore, stored
+from ..migration.version2 import opened
+from .memory import restore_memory, restore_properties, state_of
 from .view import Picture
 
 
-class CentreComponent(FillsNewProperties, Base):
+class CentreComponent(Base):
     """A part of a :class:`~stonesoup_hmd.FusionCentre`: it sees a picture, and returns decisions.
 
     A component that needs a memory sets it up in :meth:`reset`, and it is then saved with the
     centre. If one component is given to several centres, each after the first takes a copy.
     """
+
+    #: By stored key, each attribute that is the memory of one of this package's own components.
+    _schema: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -49,10 +53,10 @@ class CentreComponent(FillsNewProperties, Base):
         """
 
     def __getstate__(self) -> dict[str, Any]:
-        return versioned(stored(self))
+        return state_of(self, self._schema)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = current(state, type(self).__name__)
-        super().__setstate__({k: v for k, v in state.items() if k.startswith("_property_")})
+        checkpoint = opened(state, type(self))
+        restore_properties(self, checkpoint)
         self.reset()
-        restore(self, state)
+        restore_memory(self, self._schema, checkpoint)

@@ -157,6 +157,12 @@ class Motion:
         found = np.asarray(links.any(1) & ~links.any(0))
         return found if found.any() else ~found
 
+    @cached_property
+    def rates(self) -> Array:
+        """For each coordinate, the index of the one that moves it most; its own, if none does."""
+        links = self.slopes * (1 - np.eye(self.ndim))
+        return np.where(links.max(1) > 1e-6, links.argmax(1), np.arange(self.ndim))
+
 
 def _models(part: Any) -> Iterator[Any]:
     """Every model that a predictor or a combined model is made of."""

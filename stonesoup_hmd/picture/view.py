@@ -147,6 +147,9 @@ class Picture:
     #: Told of each set of tracks that could not be fused, with the error.
     on_failure: Callable[[Array, Exception], None]
     arrival: Any = None
+    #: The innovation of each of the arrival's tracks, and the account of each source by number.
+    innovations: Any = None
+    accounts: Sequence[Any] = ()
 
     @cached_property
     def now(self) -> int:
@@ -208,6 +211,10 @@ class Picture:
         """
         return self.channels[number].name
 
+    def account(self, name: Hashable) -> Any:
+        """:meta private:"""
+        return next(a for a, c in zip(self.accounts, self.channels) if c and c.name == name)
+
     def predicted(self, estimates: Estimates, own_modes: bool = False) -> tuple[Estimates, Array]:
         """Bring estimates on the central state to the centre's time, by the centre's predictor.
 
@@ -259,11 +266,12 @@ class Picture:
         for rows, (_, failures) in parts:
             valid[rows] = True
             valid[rows[list(failures)]] = False
-        if len(parts) == 1 and len(parts[0][0]) == count:
+        if len(parts) == 1 and valid.all():
             return parts[0][1][0], valid
         result = Estimates.blank(count, self.motion.ndim)
         for rows, (estimates, _) in parts:
             result.put(rows, estimates)
+        result.times[~valid] = NEVER
         return result, valid
 
     def fused(self, groups: Array) -> Estimates:

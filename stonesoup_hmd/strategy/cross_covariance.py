@@ -12,6 +12,7 @@ from ..picture import Estimates, Picture
 from ..picture.batches import in_batches
 from ..picture.estimates import alike
 from ..picture.fusion import differences
+from ..picture.memory import schema_of
 from ..picture.table import Table, objects
 from ..picture.times import NEVER
 from ..types.warning import warn
@@ -49,6 +50,8 @@ class CrossCovarianceStrategy(FusionStrategy):
     Control 26(2), 1981.
     """
 
+    _schema = schema_of(groups="_groups", tracks="_tracks")
+
     independent_starts: bool = Property(
         default=False,
         doc="Whether the error of each local track's first report is independent of all others. "
@@ -71,10 +74,11 @@ class CrossCovarianceStrategy(FusionStrategy):
         # ``claimed`` holds the 2 N covariances that the filters would have, or NaN if unknown.
         self._groups = Table(joint=None, claimed=None, time=NEVER, restarts=0)
         # A track has a ``slot`` in its group's joint covariance while ``joined`` is the picture's.
-        # ``basis`` is what its newest report was built on, until that report has been taken in.
-        self._tracks = Table(slot=-1, joined=0, detections=0, basis=Estimates.blank(1), fed=False)
-        #: The sources and causes that the user has been told of, and those still to be told.
-        self._told: dict[tuple[str, int], bool] = {}
+        # Until its newest report has been taken in, ``since`` is the time of what that built on,
+        # and ``predicted`` is the prediction from there.
+        self._tracks = Table(
+            slot=-1, joined=0, detections=0, since=NEVER, predicted=Estimates.blank(1), fed=False
+        )
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self._tracks.clear(tracks)
@@ -83,7 +87,8 @@ class CrossCovarianceStrategy(FusionStrategy):
     def observe(self, picture: Picture) -> None:
         arrival = picture.arrival
         self._tracks.reserve(len(picture.tracks))
-        self._tracks.basis.put(arrival.tracks, arrival.basis)
+        self._tracks.since[arrival.tracks] = arrival.basis.times
+        self._tracks.predicted.put(arrival.tracks, picture.innovations.predicted)
         self._tracks.fed[arrival.tracks] = arrival.fed
 
     def estimate(self, picture: Picture, groups: Array) -> Estimates:
@@ -91,7 +96,7 @@ class CrossCovarianceStrategy(FusionStrategy):
         self._groups.reserve(len(picture.groups))
         inputs = picture.inputs[groups]
         counts, causes = (inputs >= 0).sum(1), _unfit(picture, inputs)
-        self._note(picture, inputs[counts > 1], causes[counts > 1])
+        _warn(picture, inputs[counts > 1], causes[counts > 1])
         fit = ((counts > 1) & ~causes.any(1)).nonzero()[0]
 
         def work(rows: Array) -> tuple[Estimates, Array, Array]:
@@ -104,11 +109,10 @@ class CrossCovarianceStrategy(FusionStrategy):
         for rows, (fused, joint, claimed) in done:
             result.put(rows, fused)
             self._keep(picture, groups[rows], joint, claimed)
-        self._tracks.basis.times[members[members >= 0]] = NEVER
+        self._tracks.since[members[members >= 0]] = NEVER
         ruled = (counts > 1) & causes.any(1)
         if ruled.any():
             result.put(ruled, picture.fused(groups[ruled]))
-        self._tell()
         return result
 
     def _fused(
@@ -179,7 +183,7 @@ class CrossCovarianceStrategy(FusionStrategy):
         (count, n), rows = claimed.shape[1:3], np.arange(len(groups))[:, None]
         slots, stored = np.maximum(self._tracks.slot[tracks], 0), self._groups
         last = np.stack(stored.claimed[groups])
-        new = old & (self._tracks.basis.times[tracks] != NEVER)
+        new = old & (self._tracks.since[tracks] != NEVER)
         offers = slots + last.shape[1] // 2
         slots = np.hstack([np.where(new & self._tracks.fed[tracks], offers, slots), offers])
         picks = (slots[..., None] * n + np.arange(n)).reshape(len(rows), -1)
@@ -198,7 +202,7 @@ class CrossCovarianceStrategy(FusionStrategy):
         if new.any():
             after[new] = claimed[new]
             kept[new], causes[new] = self._gains(picture, tracks[new], before[new], claimed[new])
-        self._note(picture, tracks, causes)
+        _warn(picture, tracks, causes)
         # What may have been fed back is only predicted.
         kept = np.hstack([kept, np.broadcast_to(np.eye(n), kept.shape)])
         before, after = np.hstack([before, before]), np.hstack([after, before])
@@ -209,10 +213,10 @@ class CrossCovarianceStrategy(FusionStrategy):
         self, picture: Picture, tracks: Array, before: Array, after: Array
     ) -> tuple[Array, Array]:
         """For new reports: ``I − K H``, and any reason not to trust it."""
-        basis, reports = self._tracks.basis[tracks], picture.tracks.estimates[tracks]
-        expected, valid = picture.projected(tracks, basis)
+        expected, reports = self._tracks.predicted[tracks], picture.tracks.estimates[tracks]
+        valid = expected.times == picture.now
         news = tracklet(after, before, differences(reports.mean, expected.mean, reports.angles))
-        noise = picture.motion.matrices(basis.times, picture.time)[1]
+        noise = picture.motion.matrices(self._tracks.since[tracks], picture.time)[1]
         single = tracing.is_one_scan(news, after, noise, picture.motion.positions)
         if self.every_scan:
             scans = picture.tracks.detections[tracks] - self._tracks.detections[tracks]
@@ -235,19 +239,17 @@ class CrossCovarianceStrategy(FusionStrategy):
         self._tracks.joined[tracks] = picture.tracks.joined[tracks]
         self._tracks.detections[tracks] = picture.tracks.detections[tracks]
 
-    def _note(self, picture: Picture, tracks: Array, causes: Array) -> None:
-        sources = picture.tracks.source[tracks[causes > 0]]
-        for source, cause in sorted(set(zip(sources.tolist(), causes[causes > 0].tolist()))):
-            self._told.setdefault((repr(picture.source_name(source)), cause), False)
 
-    def _tell(self) -> None:
-        for name, cause in [key for key, told in self._told.items() if not told]:
-            self._told[name, cause] = True
-            remedy = "the centre's rule" if cause <= tracing.PARTIAL else "covariance intersection"
-            warn(
-                f"the cross-covariance of source {name} is not known, so {remedy} is used where "
-                f"that is so: {tracing.CAUSES[cause]}"
-            )
+def _warn(picture: Picture, tracks: Array, causes: Array) -> None:
+    """Name the source of each track that has a cause. The centre says each thing only once."""
+    sources = picture.tracks.source[tracks[causes > 0]]
+    for source, cause in sorted(set(zip(sources.tolist(), causes[causes > 0].tolist()))):
+        name = picture.source_name(source)
+        remedy = "the centre's rule" if cause <= tracing.PARTIAL else "covariance intersection"
+        reason, _, advice = tracing.CAUSES[cause].partition("; ")
+        finding = f"the cross-covariance of source {name!r} is not known, so {remedy} is used "
+        finding += f"where that is so: {reason}"
+        warn(finding, "cross-covariance", advice, source=name, reason=reason)
 
 
 def _unfit(picture: Picture, inputs: Array) -> Array:

@@ -13,6 +13,7 @@ from ..functions.reduction import merge_down
 from ..picture import Estimates, Picture
 from ..picture.estimates import alike, row_codes
 from ..picture.fusion import combine, fuse, in_step, joined
+from ..picture.memory import schema_of
 from ..picture.table import Table
 from ..picture.times import NEVER
 from .base import FusionStrategy
@@ -30,6 +31,7 @@ class RecursiveStrategy(FusionStrategy):
     """
 
     remembers = True
+    _schema = schema_of(groups="_groups", tracks="_tracks")
 
     def reset(self) -> None:
         # More reports may come for the newest time, so ``newest`` is built on ``base`` again for

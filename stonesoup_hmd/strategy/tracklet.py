@@ -11,8 +11,8 @@ from ..functions.tracklet import Tracklet, add_tracklet, tracklet
 from ..fuser import NaiveFuser
 from ..picture import Estimates, Picture
 from ..picture.fusion import differences, fuse, in_step, joined
+from ..picture.memory import schema_of
 from ..picture.table import Table
-from ..picture.times import NEVER
 from .base import check_flags
 from .recursive import Absorb, RecursiveStrategy
 
@@ -44,6 +44,8 @@ class TrackletStrategy(RecursiveStrategy):
     fusion", IEEE Aerospace and Electronic Systems Magazine 15(1), 2000.
     """
 
+    _schema = schema_of(groups="_groups", tracks="_tracks", reports="_reports")
+
     independent_starts: bool = Property(
         default=False,
         doc="Whether local tracks start from independent errors, so that a first report counts "
@@ -55,9 +57,8 @@ class TrackletStrategy(RecursiveStrategy):
 
     def reset(self) -> None:
         super().reset()
-        # ``baseline`` is what a track's next report will build on, and ``previous`` is what its
-        # newest did, provided that the central track holds that.
-        self._reports = Table(baseline=Estimates.blank(1), previous=Estimates.blank(1))
+        # What each track's newest detection built on, as it was reported and as last predicted.
+        self._reports = Table(basis=Estimates.blank(1), predicted=Estimates.blank(1))
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         super().forget(picture, tracks, groups)
@@ -65,19 +66,22 @@ class TrackletStrategy(RecursiveStrategy):
 
     def observe(self, picture: Picture) -> None:
         self._reports.reserve(len(picture.tracks))
-        arrival = picture.arrival
-        if arrival.fed.any():
-            self._reports.baseline.put(arrival.tracks[arrival.fed], arrival.basis[arrival.fed])
+        arrival, detected = picture.arrival, picture.arrival.detected
+        self._reports.basis.put(arrival.tracks[detected], arrival.basis[detected])
+        self._reports.predicted.put(
+            arrival.tracks[detected], picture.innovations.predicted[detected]
+        )
 
     def _prepare(
         self, picture: Picture, tracks: Array, due: Array, based: Array
     ) -> tuple[Absorb, Array]:
-        present = tracks >= 0
-        self._note_reports(picture, tracks[present], based.repeat(present.sum(1)))
         owners, rows = due.nonzero()[0], tracks[due]
         reports = picture.tracks.estimates[rows]
-        before, usable = picture.projected(rows, self._reports.previous[rows])
-        usable &= (reports.known <= before.known).all(1)
+        before = self._predicted(picture, rows)
+        usable = (before.times == picture.now) & (reports.known <= before.known).all(1)
+        # The central track must hold all that went before, and another centre's news may be ours.
+        usable &= based[owners] & (self._tracks.in_base[rows, 1] == picture.tracks.joined[rows])
+        usable &= ~picture.tracks.relayed[rows]
         news, origins = _tracklets(reports, before, usable)
         grown = usable & (news.growth > _MOST_GROWTH)
         # An IMM that finds a manoeuvre disowns its past, which the central track is made of.
@@ -104,15 +108,13 @@ class TrackletStrategy(RecursiveStrategy):
 
         return absorb, based
 
-    def _note_reports(self, picture: Picture, tracks: Array, based: Array) -> None:
+    def _predicted(self, picture: Picture, tracks: Array) -> Estimates:
+        """What each track's newest detection built on, at the centre's time."""
         self._reports.reserve(len(picture.tracks))
-        baseline, previous = self._reports.baseline, self._reports.previous
-        new = tracks[picture.tracks.detections[tracks] != self._tracks.in_newest[tracks, 0]]
-        if len(new):
-            previous.put(new, baseline[new])
-            baseline.put(new, picture.tracks.reports[new])
-        continuing = based & (self._tracks.in_base[tracks, 1] == picture.tracks.joined[tracks])
-        previous.times[tracks[~continuing | picture.tracks.relayed[tracks]]] = NEVER
+        predicted = self._reports.predicted[tracks].cut(picture.motion.ndim)
+        if (predicted.times == picture.now).all():
+            return predicted
+        return picture.projected(tracks, self._reports.basis[tracks])[0]
 
     def _absorb(
         self, picture: Picture, groups: Array, central: Estimates, tracks: Array, new: Estimates

@@ -11,24 +11,26 @@ from ..functions.errors import FusionError
 from ..functions.linalg import Array, all_finite
 from ..functions.partial import marginal
 from ..imm.receiving import with_estimate
-from ..picture import Arrival, Estimates, Picture
+from ..picture import Estimates, Picture
 from ..picture.batches import NUMERICAL
-from ..picture.table import Memory, Table
+from ..picture.memory import Memory, schema_of
+from ..picture.table import Table
 from ..picture.times import micros
+from ..picture.tuning import CentreTuning
 from ..types.angles import picked_angles
 from ..types.convert import read_packed, read_state
-from ._publishing import pairing_probabilities
+from ._output import pairing_probabilities
 from ._store import Store
 
-#: Feedback makes a wrong pair agree with itself, so a group less sure than this gets none.
-_SURE = 0.99
-#: After this many of a track's reports in a row get no feedback, the user is told.
-_MISSES = 5
 #: How many of a track's states are searched for the one that was fed back.
 _DEPTH = 50
 
 
 class Feedback(Memory):
+    """What has been fed back to each local track, and how many of its reports have had none."""
+
+    schema = schema_of("tracks")
+
     def __init__(self) -> None:
         # ``given`` is the live track and the state put in it, and ``origin`` the share of each
         # fused component that came from each of its own.
@@ -37,15 +39,16 @@ class Feedback(Memory):
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self.tracks.clear(tracks)
 
-    def traced(self, store: Store, arrival: Arrival) -> Arrival:
-        """The arrival, with the feedback that its reports are found to have built on."""
-        memory, channel = self.tracks, store.sources.channels[arrival.source]
-        memory.reserve(len(store.tracks))
+    def basis(self, store: Store, rows: Array, previous: Estimates) -> tuple[Estimates, Array]:
+        """What one source's new reports were built on, and where that was feedback."""
+        fed = np.zeros(len(rows), bool)
         if store.sources.settings.feedback_method is None:
-            return arrival
-        fed, basis = arrival.fed.copy(), arrival.basis[np.arange(len(arrival.tracks))]
-        memory.unanswered[arrival.tracks] += 1
-        for index, row in enumerate(arrival.tracks.tolist()):
+            return previous, fed
+        memory, channel = self.tracks, store.sources.channels[store.tracks.source[rows[0]]]
+        memory.reserve(len(store.tracks))
+        basis = previous[np.arange(len(rows))]
+        memory.unanswered[rows] += 1
+        for index, row in enumerate(rows.tolist()):
             given, live = memory.given[row], store.tracks.live[row]
             memory.given[row] = None
             if given is None or live is None or store.tracks.relayed[row]:
@@ -55,11 +58,11 @@ class Feedback(Memory):
                 local = Estimates.of(select(mixture, None), basis.times[index], angles=angles)
                 report, failures = channel.as_reports(local, store.time)
                 if not failures:
-                    basis.put([index], store.filled(report, arrival.tracks[[index]]))
+                    basis.put([index], store.filled(report, rows[[index]]))
                     fed[index] = True
             else:
                 self._warn(store, row, "its next state was not built on the one that was fed back")
-        return arrival._replace(basis=basis, fed=fed)
+        return basis, fed
 
     def give(self, store: Store, picture: Picture, groups: Array, estimates: Estimates) -> None:
         """Return each estimate to the tracks of its group that are still at its time."""
@@ -89,7 +92,9 @@ class Feedback(Memory):
         """As :meth:`give`, where ``helpful``, for estimates with the components last given."""
         memory, inputs = self.tracks, picture.inputs[groups]
         memory.reserve(len(store.tracks))
-        wanted = helpful & ~(pairing_probabilities(picture, groups) < _SURE)
+        wanted = helpful & ~(
+            pairing_probabilities(picture, groups) < CentreTuning.feedback_certainty
+        )
         memory.unanswered[inputs[~wanted][inputs[~wanted] >= 0]] = 0
         for row, slot in np.argwhere((inputs >= 0) & wanted[:, None]).tolist():
             track = inputs[row, slot]
@@ -101,13 +106,14 @@ class Feedback(Memory):
                     self._feed(store, track, estimates, row)
                 except NUMERICAL as error:
                     self._warn(store, track, error)
-            elif memory.unanswered[track] >= _MISSES:
+            elif memory.unanswered[track] >= CentreTuning.feedback_misses:
                 late = "its reports are not for the centre's time when they are fused"
                 self._warn(
                     store, track, "it has moved on before its report is fused" if timely else late
                 )
 
     def _feed(self, store: Store, row: int, estimates: Estimates, index: int) -> None:
+        """Replace a live track's newest state by one of the estimates, in the source's frame."""
         channel = store.sources.channels[store.tracks.source[row]]
         track, state = store.tracks.live[row]
         if channel.recorded:

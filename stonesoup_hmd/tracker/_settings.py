@@ -34,7 +34,7 @@ from .source import FusionSource
 
 _UNKNOWN_VARIANCE = 1e8
 #: For each kind of component: its base class, and the centre's short ways to set its properties.
-_ROLES: dict[str, tuple[Any, tuple[str, ...]]] = {
+ROLES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "associator": (FusionAssociator, ("gate_probability", "correlation")),
     "strategy": (FusionStrategy, ("independent_starts",)),
     "manager": (TrackManager, ("confirmation", "coast_time")),
@@ -51,7 +51,11 @@ class Settings:
         self.motion = Motion(centre.predictor, "predictor", steps)
         _check_types(centre)
         self.filling, self.unknown = _unreported(centre, self.motion.ndim)
-        self.components = {role: _component(centre, role, kept.get(role)) for role in _ROLES}
+        #: By role: the components that hold the memory, and the same as they are to be run.
+        self.owned = {role: _component(centre, role, kept.get(role)) for role in ROLES}
+        self.overlays: list[_Overlay] = []
+        self.unused: list[str] = []
+        self.components = {role: self._with_short_forms(centre, role) for role in ROLES}
         self.associator, self.strategy, self.manager, self.bias = self.components.values()
         self.metadata_fuser = centre.metadata_fuser or MetadataFuser()
         self.fuser, self.max_history = centre.fuser, centre.max_history
@@ -77,13 +81,35 @@ class Settings:
                 self.named.setdefault(self.bias.reference, "the bias estimator's reference")
         #: Whether a property of the centre has been replaced since these were made.
         self.outdated = False
-        _IN_USE.update(self.components.values())
+        _IN_USE.update(self.owned.values())
+
+    def _with_short_forms(self, centre: Any, role: str) -> Any:
+        component, declared = self.owned[role], type(centre).properties
+        short_forms = {}
+        for name in ROLES[role][1]:
+            if _same(getattr(centre, name), declared[name].default):
+                continue
+            if name in type(component).properties:
+                short_forms[name] = getattr(centre, name)
+                continue
+            fault = (
+                f"{name} is set, but the {role}, a {type(component).__name__}, has no such setting"
+            )
+            # Our other strategies hold for any starts, and have always taken this by their names.
+            if type(component) not in STRATEGIES.values():
+                raise FusionError(fault)
+            self.unused.append(fault)
+        if short_forms and component is getattr(centre, role):
+            self.overlays.append(_Overlay(role, component, short_forms))
+            component = self.overlays[-1].twin
+        component.check_properties()
+        return component
 
     def stored(self) -> dict[str, Any]:
         """The components. One of a private class is given by its plain state."""
         return {
             role: own.__getstate__() if type(own) is BiasWatch else own
-            for role, own in self.components.items()
+            for role, own in self.owned.items()
         }
 
     def pulled(self) -> dict[Hashable, Iterable]:
@@ -96,6 +122,7 @@ class Settings:
         return len(self.pulled()) < len(self._given["sources"] or ())
 
     def _source(self, name: Hashable) -> FusionSource:
+        """A source's own settings, which are the defaults if it has none."""
         sources = self._given["sources"] or {}
         given = sources.get(name)
         source = given if isinstance(given, FusionSource) else FusionSource(given)
@@ -114,6 +141,7 @@ class Settings:
         return frame
 
     def channel(self, name: Hashable) -> Channel:
+        """A source's settings and the centre's short forms for them, checked and combined."""
         source, ndim, title = self._source(name), self.motion.ndim, f"source {name!r}"
         listed = self._given["incremental"]
         short = {
@@ -163,6 +191,7 @@ class Settings:
 
 
 def _check_types(centre: Any) -> None:
+    """Refuse any property of the centre that is of the wrong kind."""
     for name, kind, example in [
         ("fuser", Fuser, "a Fuser, such as ChernoffFuser()"),
         ("sources", Mapping | None, "a dict of sources by name"),
@@ -192,37 +221,49 @@ def _check_types(centre: Any) -> None:
 
 
 def _component(centre: Any, role: str, kept: Any) -> Any:
-    """The component given, or the default one, with the centre's short settings applied."""
-    (base, names), given = _ROLES[role], getattr(centre, role)
-    short = {name: getattr(centre, name) for name in names}
+    """The component that the user gave for a role, or else the default one."""
+    base, given = ROLES[role][0], getattr(centre, role)
     if not isinstance(given, base):
         gated = LikelihoodAssociator if not _same(centre.gate_probability, 1) else GateAssociator
         defaults = {"associator": gated, "bias_estimator": BiasWatch}
         cls = STRATEGIES[given] if role == "strategy" else defaults.get(role, base)
-        values = {name: value for name, value in short.items() if name in cls.properties}
-        component = kept if type(kept) is cls else cls(**values)
+        component = kept if type(kept) is cls else cls()
         if isinstance(kept, dict):
             component.__setstate__(kept)
-    else:
-        values, title = {}, f"the {role}, a {type(given).__name__}"
-        for name, value in short.items():
-            if _same(value, type(centre).properties[name].default):
-                continue
-            if name not in type(given).properties:
-                raise FusionError(f"{name} is set, but {title}, has no such setting")
-            own = getattr(given, name)
-            unset = _same(own, type(given).properties[name].default)
-            values[name] = _either(name, value, title + ",", None if unset else own)
-        component = given
-        if given is not kept:
-            if given in _IN_USE or values:
-                component = copy.deepcopy(given)
-                setattr(centre, role, component)
-            component.reset()
-    for name, value in values.items():
-        setattr(component, name, value)
-    component.check_properties()
-    return component
+        for name in cls.properties.keys() & set(ROLES[role][1]):
+            setattr(component, name, getattr(centre, name))
+        return component
+    if given is not kept:
+        if given in _IN_USE:
+            given = copy.deepcopy(given)
+            setattr(centre, role, given)
+        given.reset()
+    return given
+
+
+class _Overlay:
+    """A user's component as the centre runs it: a twin that also has the centre's short forms.
+
+    The twin takes the component's attributes before any work, and gives back its memory after.
+    """
+
+    def __init__(self, role: str, given: Any, short_forms: dict[str, Any]) -> None:
+        self.role, self.given, self.short_forms = role, given, short_forms
+        self.twin = object.__new__(type(given))
+        self.take()
+
+    def take(self) -> None:
+        kind = type(self.given)
+        vars(self.twin).update(vars(self.given))
+        for name, short in self.short_forms.items():
+            own = getattr(self.given, name)
+            own = None if _same(own, kind.properties[name].default) else own
+            title = f"the {self.role}, a {kind.__name__},"
+            setattr(self.twin, name, _either(name, short, title, own))
+
+    def give_back(self) -> None:
+        overlaid = {f"_property_{name}" for name in self.short_forms}
+        vars(self.given).update({k: v for k, v in vars(self.twin).items() if k not in overlaid})
 
 
 def _either(name: str, short: Any, owner: str, own: Any) -> Any:

@@ -1,30 +1,44 @@
-"""Copying a source's report as it arrives, since its tracks are live objects."""
+"""From a source's live tracks to checked arrays, leaving out any track that is bad.
+
+A tracker goes on changing its tracks, so each one's newest state is copied as its report arrives.
+That copy is a *snapshot*. The step that takes the report unpacks all its snapshots at once.
+"""
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, TypedDict
 
+import numpy as np
 from stonesoup.types.multihypothesis import MultipleHypothesis
 from stonesoup.types.prediction import Prediction
 from stonesoup.types.state import WeightedGaussianState
 from stonesoup.types.track import Track
 from stonesoup.types.update import Update
 
+from ..functions.checks import ASYMMETRIC, describe, faults, is_sound
+from ..functions.densities import Mixture
 from ..functions.errors import FusionError
+from ..functions.linalg import Array, symmetric, transpose
 from ..migration import first_evidence
+from ..picture import Estimates
+from ..picture.channel import Channel
+from ..picture.table import objects
 from ..picture.times import NEVER, micros, steady
+from ..picture.tuning import CentreTuning
 from ..types.convert import read_packed
 from ..types.evidence import FusionEvidence
-from ._ledger import COUNTED, Ledger
+from ._sources import COUNTED, Ledger
 
-#: A state that its own source gives less than even odds of existing is no detection, and one
-#: that it all but rules out is not used at all.
-_DOUBTED, _RULED_OUT = 0.5, 1e-3
+#: Larger values are taken for corruption: their squares would overflow.
+_LARGEST = 1e100
 
 
 class Report(TypedDict):
+    """All that one source sent for one time. It is a plain dict, as queued ones are stored."""
+
     source: Hashable
     time: datetime.datetime
     #: The time in microseconds.
@@ -55,6 +69,15 @@ class Snapshots(NamedTuple):
     live: Sequence[Any]
 
 
+_PACKED = Snapshots._fields.index("packed")
+
+
+def content_of(snapshot: tuple) -> bytes:
+    """The bytes of a snapshot's means and covariances; none, if its track has ended."""
+    packed = snapshot[_PACKED]
+    return b"" if packed is None else packed[1]
+
+
 def check_report(source: Hashable, time: Any, tracks: Any, like: Any) -> None:
     """Refuse a report unless its time is missing, or can be compared with the time ``like``."""
     if isinstance(tracks, Track) or not isinstance(tracks, Iterable):
@@ -72,7 +95,7 @@ def check_report(source: Hashable, time: Any, tracks: Any, like: Any) -> None:
         )
 
 
-class Reader(NamedTuple):
+class Snapshotter(NamedTuple):
     """Takes snapshots of one source's tracks."""
 
     source: Hashable
@@ -83,6 +106,7 @@ class Reader(NamedTuple):
     ledger: Ledger
 
     def read(self, time: Any, tracks: Iterable[Any], ended: Iterable[Hashable]) -> Report | None:
+        """A copy of one report, or None if it has no time."""
         source, ledger = self.source, self.ledger
         if time is None or time != time:
             if list(tracks):
@@ -118,9 +142,7 @@ class Reader(NamedTuple):
             if (first := snapshots.setdefault(track_id, snapshot)) is not snapshot:
                 ledger.leave_out(source, track_id, "twice", "is in the report twice")
                 # A set has no order, so the choice goes by content.
-                snapshots[track_id] = min(
-                    first, snapshot, key=lambda own: own[1] and own[1][1] or b""
-                )
+                snapshots[track_id] = min(first, snapshot, key=content_of)
         for track_id in ended:
             if isinstance(track_id, Track) or not isinstance(track_id, Hashable):
                 kind = type(track_id).__name__
@@ -137,6 +159,7 @@ class Reader(NamedTuple):
         }
 
     def _snapshot(self, track: Track, track_id: Hashable, time: Any, at: int) -> tuple:
+        """The fields of :class:`Snapshots` for the track's newest state at or before a time."""
         states = track.states
         last = len(states) - 1
         if last < 0 and self.incremental:
@@ -169,7 +192,7 @@ class Reader(NamedTuple):
             read_packed(state, "has a state that"),
             moment,
             detected,
-            existence < _RULED_OUT,
+            existence < CentreTuning.ruled_out,
             told and tuple(told.unreported),
             dict(metadata) if metadata else None,
             (track, state) if self.keeps_live else None,
@@ -178,7 +201,10 @@ class Reader(NamedTuple):
     def _detected(
         self, track_id: Hashable, states: Any, last: int, time: Any, at: int
     ) -> tuple[int, FusionEvidence | None]:
-        """Walk back over coasting states, but not over those that an earlier report covered."""
+        """The time of a track's newest detection, and the evidence if another centre made it.
+
+        This walks back over coasting states, but not over those that an earlier report covered.
+        """
         since, doubted = None, False
         for index in range(last, -1, -1):
             state = states[index]
@@ -187,7 +213,7 @@ class Reader(NamedTuple):
                 continue
             if told := _evidence(state):
                 return min(_moment(told, time, moment), moment), told
-            if _existence(state) < _DOUBTED:
+            if _existence(state) < CentreTuning.doubted:
                 doubted = True
             elif role is Update:
                 if state.hypothesis is None or _has_detection(state.hypothesis):
@@ -240,6 +266,7 @@ def _doubt_property(kind: type) -> str | None:
 
 
 def _existence(state: Any) -> float:
+    """The chance that the state's own source gives it of being a target."""
     name = _doubt_property(state.__class__)
     value = name and getattr(state, name)
     # A weight that was never given is zero.
@@ -256,3 +283,81 @@ def _evidence(state: Any) -> FusionEvidence | None:
     else:
         found = state.prior if role is Prediction else None
     return found if type(found) is FusionEvidence else None
+
+
+def read_snapshots(
+    snapshots: Snapshots, channel: Channel, time: datetime.datetime, ledger: Ledger
+) -> tuple[Array, Estimates]:
+    """The places of the valid snapshots, in an order fixed by their content, and their reports."""
+    name, ids = channel.name, snapshots.ids
+    by_shape = defaultdict(list)
+    for place, packed in enumerate(snapshots.packed):
+        if packed is not None:
+            by_shape[packed[0]].append(place)
+    found, first_means = [], []
+    for shape, listed in by_shape.items():
+        local = _unpacked(snapshots, listed, shape)
+        places, reasons = np.array(listed), _faults(local)
+        for index, reason in reasons.items():
+            ledger.leave_out(name, ids[listed[index]], "bad state", reason, reason=reason)
+        if reasons:
+            sound = np.delete(np.arange(len(places)), list(reasons))
+            places, local = places[sound], local[sound]
+        reports, failures = channel.as_reports(local, time)
+        for index, error in failures.items():
+            ledger.leave_out(name, ids[places[index]], "frame", error)
+        order = np.lexsort(local.means[:, 0].T[::-1])
+        order = order[~np.isin(order, list(failures))] if failures else order
+        found.append((places[order], reports[order]))
+        first_means.append(local.means[order, 0, 0])
+    if len(found) == 1:
+        return found[0]
+    places = np.concatenate([np.zeros(0, int), *(own for own, _ in found)])
+    reports, start = Estimates.blank(len(places), channel.motion.ndim), 0
+    for own, part in found:
+        reports.put(slice(start, start := start + len(own)), part.cut(channel.motion.ndim))
+    order = np.argsort(np.concatenate([np.zeros(0), *first_means]), kind="stable")
+    return places[order], reports[order]
+
+
+def _unpacked(snapshots: Snapshots, places: list[int], shape: tuple[int, int]) -> Estimates:
+    size, n = shape
+    _, contents, weights, angles = zip(*[snapshots.packed[place] for place in places])
+    values = np.frombuffer(b"".join(contents)).reshape(len(places), -1)
+    means = values[:, : size * n].reshape(-1, size, n).copy()
+    covars = values[:, size * n :].reshape(-1, size, n, n).copy()
+    log_weights = np.array(weights) if size > 1 else np.zeros((len(places), 1))
+    local = Estimates.of(Mixture(log_weights, means, covars), np.array(snapshots.times)[places])
+    if any(angles):
+        local.angles = objects([own or None for own in angles])
+    if any(snapshots.unreported):
+        for index, place in enumerate(places):
+            local.known[index, [i for i in snapshots.unreported[place] or () if i < n]] = False
+    return local
+
+
+def _faults(local: Estimates) -> dict[int, str]:
+    """What is wrong with each bad row. The others are freed of any drift from symmetry."""
+    means, covars = local.means, local.covars
+    sound = is_sound(means, covars)
+    if sound and max(np.abs(means).max(), covars.max()) <= _LARGEST:
+        return {}
+    found = faults(means, covars).max(1)
+    huge = (np.abs(means).max((1, 2)) > _LARGEST) | (np.abs(covars).max((1, 2, 3)) > _LARGEST)
+    reasons = {}
+    for row in np.flatnonzero(found | huge).tolist():
+        reasons[row] = describe(found[row]) or f"has values above {_LARGEST:g}"
+        if found[row] == ASYMMETRIC and _is_one_sided(covars[row]):
+            reasons[row] = (
+                "has an asymmetric covariance, with entries on one side only; if it comes "
+                "from a reader, give covar_fields_index both (i, j) and (j, i) for each entry"
+            )
+    if not sound:
+        with np.errstate(all="ignore"):
+            covars[:] = symmetric(covars)
+    return reasons
+
+
+def _is_one_sided(covars: Array) -> bool:
+    mirrored = transpose(covars)
+    return bool(((covars == 0) != (mirrored == 0)).any())

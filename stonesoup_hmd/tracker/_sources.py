@@ -1,64 +1,143 @@
-"""The sources that the centre has heard from."""
+"""The sources that the centre has heard from: their accounts, counts and warnings."""
 
-from collections import deque
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
+from difflib import SequenceMatcher
 from typing import Any
 
+from ..functions.errors import FusionWarning, issue
+from ..migration import Checkpoint
+from ..picture.account import Account
 from ..picture.channel import Channel
-from ..picture.table import Memory, Records
-from ..picture.times import NEVER, SECOND
-from ._ledger import Ledger
+from ..picture.memory import Memory, Records, schema_of
+
+COUNTED = "the centre's counts show any more."
+OUTCOMES = ("used", "repeated", "late", "refused")
+_COUNTS = (*OUTCOMES, "tracks_left_out")
+#: A name with a setting is pointed out once another has reported this often: soon if the two are
+#: alike, and later if not, since its source may only be slow to start.
+_ALIKE_REPORTS, _OTHER_REPORTS = 10, 100
 
 
-class Source(Memory):
-    def __init__(self) -> None:
-        self.number = -1
-        #: The rows of its tracks, by id.
-        self.rows: dict[Hashable, int] = {}
-        #: The time of its newest report. This and the rest are in microseconds.
-        self.time = NEVER
-        #: Recent times between its reports, between detections of one track, and from a
-        #: detection to its report.
-        self.intervals: deque[int] = deque(maxlen=8)
-        self.revisits: deque[int] = deque(maxlen=8)
-        self.lags: deque[int] = deque(maxlen=8)
-        #: How long its tracks usually last without a detection, and how long the slowest does.
-        self.life = self.longest_life = 20 * SECOND
-        #: For recent scans, how many tracks ended less how many went on.
-        self.turnover: deque[int] = deque(maxlen=16)
+def track_name(source: Hashable, track_id: Any) -> str:
+    return f"track {track_id!r} of source {source!r}"
 
 
 class Sources(Memory):
-    """A record and a channel for each source, which is added when it is first named."""
+    """An account and a channel for each source, which is added when it is first named."""
 
-    #: These follow from the centre's properties, so they are made anew and never stored.
-    derived = ("settings", "channels")
+    schema = schema_of("accounts", "ledger")
+    derived = ("settings", "channels", "numbered")
 
     def __init__(self) -> None:
-        self.records, self.ledger = Records(Source), Ledger()
+        self.accounts, self.ledger = Records(Account), Ledger()
         self.settings: Any = None
-        #: By source number.
+        #: The channels and the accounts by source number, with None for a number that is free.
         self.channels: list[Any] = []
+        self.numbered: list[Any] = []
 
     def configure(self, settings: Any) -> None:
+        """Make each source's channel anew, from the centre's present properties."""
         self.settings = settings
-        self.channels = [None] * (1 + max((s.number for s in self.records.values()), default=-1))
-        for name, source in self.records.items():
-            self.channels[source.number] = settings.channel(name)
+        count = 1 + max((account.number for account in self.accounts.values()), default=-1)
+        self.channels, self.numbered = [None] * count, [None] * count
+        for name, account in self.accounts.items():
+            self.channels[account.number] = settings.channel(name)
+            self.numbered[account.number] = account
 
-    def __getitem__(self, name: Hashable) -> Source:
-        if name not in self.records:
+    def __getitem__(self, name: Hashable) -> Account:
+        if name not in self.accounts:
             channel = self.settings.channel(name)
             if None not in self.channels:
                 self.channels.append(None)
-            self.records[name] = source = Source()
-            source.number = self.channels.index(None)
-            self.channels[source.number] = channel
-        return self.records[name]
+                self.numbered.append(None)
+            self.accounts[name] = account = Account()
+            account.number = self.channels.index(None)
+            self.channels[account.number], self.numbered[account.number] = channel, account
+        return self.accounts[name]
 
     def channel(self, name: Hashable) -> Channel:
         return self.channels[self[name].number]
 
     def remove(self, name: Hashable) -> None:
-        self.channels[self.records.pop(name).number] = None
+        """Forget a source, and free its number."""
+        number = self.accounts.pop(name).number
+        self.channels[number] = self.numbered[number] = None
         self.ledger.forget(name)
+
+
+class Ledger(Memory):
+    """What became of each source's reports, and the warnings about those that were not used."""
+
+    schema = schema_of("counts", "causes", "waiting")
+
+    def __init__(self) -> None:
+        self.counts: dict[Hashable, dict[str, int]] = {}
+        #: By source, what it has been warned of; and the warnings that are still to be issued.
+        self.causes: dict[Hashable, set[str]] = {}
+        self.waiting: list[FusionWarning] = []
+
+    def restore(self, state: dict[str, Any], checkpoint: Checkpoint, path: str) -> None:
+        super().restore(state, checkpoint, path)
+        for counts in self.counts.values():
+            checkpoint.check(counts, _COUNTS, f"{path}/counts")
+
+    def count(self, source: Hashable, outcome: str, number: int = 1) -> None:
+        self.counts[source] = counts = self.of(source)
+        counts[outcome] += number
+
+    def of(self, source: Hashable) -> dict[str, int]:
+        """A source's counts."""
+        return self.counts.get(source) or dict.fromkeys(_COUNTS, 0)
+
+    def warn(
+        self, source: Hashable, cause: str, finding: str, advice: str = "", **fields: Any
+    ) -> None:
+        self.add(FusionWarning(finding, cause, advice, source=source, **fields))
+
+    def add(self, warning: FusionWarning) -> None:
+        """Queue a warning, unless its source has had one of that cause and ``reason``."""
+        causes = self.causes.setdefault(warning.fields.get("source"), set())
+        if (key := f"{warning.cause} {warning.fields.get('reason', '')}".strip()) not in causes:
+            causes.add(key)
+            self.waiting.append(warning)
+
+    def leave_out(
+        self, source: Hashable, track: Any, cause: str, fault: object, **fields: Any
+    ) -> None:
+        """Count a track's state that cannot be used. An error's text gives its own advice."""
+        self.count(source, "tracks_left_out")
+        fault, _, cure = str(fault).partition("; ")
+        finding = f"{track_name(source, track)} {fault}. It is left out"
+        advice = "; ".join(filter(None, [cure, COUNTED]))
+        self.warn(source, cause, finding, advice, track=track, **fields)
+
+    def announce(self) -> None:
+        """Issue the warnings that are waiting."""
+        while self.waiting:
+            issue(self.waiting.pop(0))
+
+    def forget(self, source: Hashable) -> None:
+        self.counts.pop(source, None)
+        self.causes.pop(source, None)
+
+    def check_names(
+        self, named: Mapping[Hashable, str], heard: Collection[Hashable], final: bool
+    ) -> None:
+        """Point out each setting for a name that has not reported, beside the names that have."""
+        for name in [name for name in named if name not in heard and name not in self.causes]:
+            for other in heard:
+                reports = sum(self.counts.get(other, {}).values())
+                likeness = 0.0 if other in named else _likeness(name, other)
+                needed = _ALIKE_REPORTS if likeness > 0.7 else _OTHER_REPORTS
+                if final or likeness == 1 or reports >= needed:
+                    self.warn(
+                        name,
+                        "unused",
+                        f"{named[name]} names {name!r}, which has not reported, so that setting "
+                        f"has no effect; the sources are {list(heard)[:20]}",
+                    )
+
+
+def _likeness(first: Hashable, second: Hashable) -> float:
+    a, b = ("".join(filter(str.isalnum, str(name).casefold())) for name in (first, second))
+    return SequenceMatcher(None, a, b).ratio()

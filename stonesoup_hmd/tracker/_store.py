@@ -12,27 +12,34 @@ from ..associator import Grouping
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Arrival, Estimates, Picture
+from ..picture.account import GAPS, Account
 from ..picture.estimates import alike
-from ..picture.table import Memory, Table, objects
-from ..picture.times import NEVER, SECOND, micros, span
+from ..picture.innovations import Innovations
+from ..picture.memory import Memory, schema_of
+from ..picture.table import Table, objects
+from ..picture.times import NEVER, micros, span
+from ..picture.tuning import CentreTuning
 from ..picture.view import GROUP_COLUMNS, TRACK_COLUMNS
 from ..types.convert import packed_digest
-from ._ledger import track_name
-from ._life import GAPS, lives, usual_life
 from ._snapshots import Snapshots
-from ._sources import Source, Sources
+from ._sources import Sources, track_name
 
-#: A track that is no longer reported is forgotten after this many lives, and in an incremental
-#: source no sooner than this, since one that falls quiet may come back at a far slower rate.
-_REMEMBERED, _LEAST_REMEMBERED = 20, 600 * SECOND
 #: The most sources that are remembered once they have no track in use.
 _IDLE_SOURCES = 64
 
 
 class Store(Memory):
+    """A row for each local track and each group, with the columns that :class:`Picture` lists.
+
+    A local track is *in use* while it is in a group. Once it has aged out it keeps its row for a
+    time, in case it comes back.
+    """
+
+    schema = schema_of("time", "now", "steps", "sources", "tracks", "groups", "serial")
     derived = ("listeners",)
 
     def __init__(self) -> None:
+        #: The centre's time, the same in microseconds, and those of its recent steps.
         self.time: Any = None
         self.now = NEVER
         self.steps: deque[int] = deque(maxlen=1000)
@@ -51,6 +58,9 @@ class Store(Memory):
             barred=NEVER,
             # Whether it has come back after ageing out, and so may have its old fused id again.
             returned=False,
+            # Of its newest innovation; see ``Innovations``.
+            stride=np.inf,
+            direction=-1,
         )
         # Since the last step, a group is ``touched`` by any change and ``relabelled`` by one to
         # its metadata. It is ``renewed`` if more than time has changed since the last time.
@@ -62,10 +72,14 @@ class Store(Memory):
         #: Each is told of the rows that are about to be cleared.
         self.listeners: list[Any] = []
 
-    def picture(self, arrival: Arrival | None = None) -> Picture:
+    def picture(
+        self, arrival: Arrival | None = None, innovations: Innovations | None = None
+    ) -> Picture:
+        """A read-only view of the tables as they are now."""
         settings = self.sources.settings
         parts = settings.fuser, settings.motion, settings.filling, self.sources.channels
-        return Picture(self.time, *parts, self.tracks, self.groups, self._not_fused, arrival)
+        news = arrival, innovations, self.sources.numbered
+        return Picture(self.time, *parts, self.tracks, self.groups, self._not_fused, *news)
 
     def _not_fused(self, rows: Array, error: Exception) -> None:
         names = " and ".join(map(self.name_of, rows))
@@ -85,8 +99,8 @@ class Store(Memory):
             self.end_groups(self.groups.serial.nonzero()[0])
             self.now = NEVER
             self.steps.clear()
-            for source in self.sources.records.values():
-                source.time = NEVER
+            for account in self.sources.accounts.values():
+                account.clock.taken = NEVER
         if micros(time) > self.now:
             self.time, self.now = time, micros(time)
             self.steps.append(self.now)
@@ -103,17 +117,22 @@ class Store(Memory):
                     groups = tracks.group[tracks.source == number]
                     self.groups.restarts[groups[groups >= 0]] += 1
 
-    def add_tracks(self, source: Source, ids: list[Hashable]) -> Array:
-        rows = _free_rows(self.tracks, self.tracks.source < 0, len(ids))
-        self.tracks.source[rows], self.tracks.id[rows] = source.number, objects(ids)
-        self.tracks.starts[rows] = self.sources.channels[source.number].starts_tracks
-        source.rows.update(zip(ids, rows.tolist()))
-        return rows
+    def rows_of(self, account: Account, ids: list[Hashable]) -> Array:
+        """The rows of a source's tracks. An id that is new gets one."""
+        if new := [track_id for track_id in ids if track_id not in account.rows]:
+            rows = _free_rows(self.tracks, self.tracks.source < 0, len(new))
+            self.tracks.source[rows], self.tracks.id[rows] = account.number, objects(new)
+            self.tracks.starts[rows] = self.sources.channels[account.number].starts_tracks
+            account.rows.update(zip(new, rows.tolist()))
+        return np.array([account.rows[track_id] for track_id in ids], int)
 
     def write(
         self, rows: Array, reports: Estimates, snapshots: Snapshots, places: Array
     ) -> tuple[Array, Array]:
-        """Give tracks newer reports. Returns which have a new detection, and the intervals."""
+        """Give tracks newer reports.
+
+        Returns which of them have a new detection, and the time since the one before, or 0.
+        """
         tracks, groups = self.tracks, self.tracks.group[rows]
         same_time = reports.times == tracks.reports.times[rows]
         detected, before = np.array(snapshots.detected)[places], tracks.detected[rows]
@@ -129,17 +148,27 @@ class Store(Memory):
         tracks.content[rows] = objects([snapshots.packed[place][1] for place in places.tolist()])
         tracks.live[rows] = objects(snapshots.live)[places]
         tracks.relayed[rows] = np.not_equal(objects(snapshots.unreported)[places], None)  # type: ignore[call-overload]
-        tracks.reports.put(rows, self.filled(reports, rows))
-        tracks.estimates.times[rows] = NEVER
+        tracks.reports.put(rows, reports)
         metadata, used = objects(snapshots.metadata)[places], groups >= 0
         labelled = metadata.astype(bool) | tracks.metadata[rows].astype(bool)
         tracks.metadata[rows] = metadata
         self.groups.touched[groups[used]] = self.groups.renewed[groups[used & news]] = True
         self.groups.relabelled[groups[used & labelled]] = True
         ruled_out = np.array(snapshots.ruled_out, bool)[places]
-        tracks.barred[rows[ruled_out]] = tracks.detected[rows[ruled_out]]
-        self._release(rows[ruled_out], may_return=True)
-        return news, gaps[gaps > 0]
+        if ruled_out.any():
+            self._bar(rows[ruled_out], may_return=True)
+        return news, gaps
+
+    def project(self, rows: Array, reports: Estimates) -> Estimates:
+        """Bring one source's newest reports to the centre's time, as its tracks' estimates."""
+        channel = self.sources.channels[self.tracks.source[rows[0]]]
+        estimates, failures = channel.project(reports, self.time)
+        self.tracks.estimates.put(rows, estimates)
+        for place, error in failures.items():
+            track, fault = self.tracks.id[rows[place]], f"cannot be predicted: {error}"
+            self.sources.ledger.leave_out(channel.name, track, "prediction", fault)
+            self._bar(rows[[place]], may_return=True)
+        return estimates
 
     def filled(self, reports: Estimates, rows: Array) -> Estimates:
         """What a source does not report is taken from its group's last estimate."""
@@ -155,33 +184,41 @@ class Store(Memory):
         return reports
 
     def saw(self, row: int, content: bytes | None) -> None:
+        """Remember a state of a track for its present time, to know it if it is sent again."""
         if content is not None:
             self.tracks.seen[row] = (*(self.tracks.seen[row] or ()), packed_digest(content))
 
     def fed_back(self, row: int, state: Any, content: bytes) -> None:
+        """Note that a live track's newest state has been replaced by this one."""
         self.tracks.live[row] = self.tracks.live[row][0], state
         self.saw(row, content)
 
-    def rewind(self, source: Source, at: int) -> None:
+    def rewind(self, account: Account, at: int) -> None:
         """Disown a source's reports from after this time, so that its next ones are in order."""
         tracks = self.tracks
-        rows = ((tracks.source == source.number) & (tracks.reports.times >= at)).nonzero()[0]
-        tracks.reports.times[rows] = tracks.detected[rows] = tracks.barred[rows] = NEVER
+        rows = ((tracks.source == account.number) & (tracks.reports.times >= at)).nonzero()[0]
+        tracks.reports.times[rows] = tracks.estimates.times[rows] = NEVER
+        tracks.detected[rows] = tracks.barred[rows] = account.clock.taken = NEVER
         groups = tracks.group[rows]
         self.groups.restarts[groups[groups >= 0]] += 1
-        source.time = NEVER
 
-    def admit(self, source: Source, rows: Array) -> None:
+    def admit(self, account: Account, rows: Array) -> None:
         """Renew the lives of a source's tracks, and put to use such of these rows as are fit."""
-        tracks, channel = self.tracks, self.sources.channels[source.number]
-        source.life = usual_life(source) if channel.max_age is None else channel.max_age
-        slowest = 0 if source.intervals else max(s.life for s in self.sources.records.values())
-        own = (tracks.source == source.number).nonzero()[0]
-        tracks.life[own] = lives(source, channel, tracks.gaps[own], slowest)
-        source.longest_life = int(tracks.life[own].max(initial=source.life))
+        tracks, clock, channel = self.tracks, account.clock, self.sources.channels[account.number]
+        own = (tracks.source == account.number).nonzero()[0]
+        clock.renew_life(channel.max_age)
+        if channel.max_age is None and len(clock.stamps) < 2:
+            # A source that has reported once may be slower than any other.
+            tracks.life[own] = max(each.clock.life for each in self.sources.accounts.values())
+        elif channel.max_age is None and channel.incremental:
+            tracks.life[own] = clock.lives(tracks.gaps[own])
+        else:
+            tracks.life[own] = clock.life
+        clock.longest_life = int(tracks.life[own].max(initial=clock.life))
         rows = rows[(tracks.group[rows] < 0) & (tracks.detected[rows] > tracks.barred[rows])]
-        rows = rows[self.now - tracks.detected[rows] <= tracks.life[rows]]
-        self._join(rows, self._new_groups(len(rows)))
+        if len(rows):
+            rows = rows[self.now - tracks.detected[rows] <= tracks.life[rows]]
+            self._join(rows, self._new_groups(len(rows)))
 
     def predict(self) -> None:
         """Set aside the tracks that are too old, and bring the rest to the centre's time."""
@@ -192,14 +229,7 @@ class Store(Memory):
             self._forget_old(old)
         behind = ((tracks.group >= 0) & (tracks.estimates.times != self.now)).nonzero()[0]
         for index in alike(tracks.source[behind]):
-            rows = behind[index]
-            channel = self.sources.channels[tracks.source[rows[0]]]
-            estimates, failures = channel.project(tracks.reports[rows], self.time)
-            tracks.estimates.put(rows, estimates)
-            for place, error in failures.items():
-                track, fault = tracks.id[rows[place]], f"cannot be predicted: {error}"
-                self.sources.ledger.leave_out(channel.name, track, "prediction", fault)
-                self._release(rows[[place]], may_return=True)
+            self.project(behind[index], tracks.reports[behind[index]])
 
     def _forget_old(self, rows: Array) -> None:
         """A row outlasts its use, to show how long its track coasts or goes between scans."""
@@ -207,23 +237,23 @@ class Store(Memory):
         ages = self.now - np.maximum(tracks.detected[rows], tracks.reports.times[rows])
         for index in alike(tracks.source[rows]):
             channel = self.sources.channels[tracks.source[rows[index[0]]]]
-            source = self.sources[channel.name]
-            limit = _REMEMBERED * tracks.life[rows[index]]
+            clock = self.sources[channel.name].clock
+            limit = CentreTuning.lives_remembered * tracks.life[rows[index]]
             if channel.incremental:
-                limit = np.maximum(limit, _LEAST_REMEMBERED)
-            if channel.incremental or self.now - source.time > source.life:
+                limit = np.maximum(limit, CentreTuning.least_remembered)
+            if channel.incremental or self.now - clock.taken > clock.life:
                 self.end_tracks(rows[index][ages[index] > limit])
 
     def retire_sources(self) -> list[Hashable]:
         """Forget the sources that have been idle longest, if there are too many, and name them."""
-        records = self.sources.records
-        if len(records) <= _IDLE_SOURCES:
+        accounts = self.sources.accounts
+        if len(accounts) <= _IDLE_SOURCES:
             return []
         busy = set(np.unique(self.tracks.source[self.tracks.group >= 0]).tolist())
-        idle = [name for name, source in records.items() if source.number not in busy]
-        names = sorted(idle, key=lambda name: records[name].time)[:-_IDLE_SOURCES]
+        idle = [name for name, account in accounts.items() if account.number not in busy]
+        names = sorted(idle, key=lambda name: accounts[name].clock.taken)[:-_IDLE_SOURCES]
         for name in names:
-            self.end_tracks(np.array(list(records[name].rows.values()), int))
+            self.end_tracks(np.array(list(accounts[name].rows.values()), int))
             self.sources.remove(name)
         return names
 
@@ -254,6 +284,7 @@ class Store(Memory):
                 column[:] = given
 
     def _checked(self, grouping: Grouping) -> tuple[Array, Array]:
+        """The tracks that really move and their new groups, unless the decision is unsound."""
         if not isinstance(grouping, Grouping):
             raise FusionError(
                 f"the associator gave a {type(grouping).__name__}; it must give a Grouping"
@@ -308,6 +339,7 @@ class Store(Memory):
         self.groups.metadata[groups], self.groups.relabelled[groups] = objects(metadata), False
 
     def finish_step(self) -> None:
+        """Clear the marks that last for one step."""
         self.groups.touched[:] = False
         rows = self.tracks.returned & (self.tracks.group >= 0)
         self.tracks.returned[rows] = ~self.groups.confirmed[self.tracks.group[rows]]
@@ -315,8 +347,7 @@ class Store(Memory):
     def delete(self, groups: Array) -> None:
         """End fused tracks, and set their local tracks aside until they have a new detection."""
         rows = np.isin(self.tracks.group, groups).nonzero()[0]
-        self.tracks.barred[rows] = self.tracks.detected[rows]
-        self._release(rows, may_return=False)
+        self._bar(rows, may_return=False)
         self.end_groups(groups)
 
     def end_groups(self, groups: Array) -> None:
@@ -329,6 +360,7 @@ class Store(Memory):
             self._join(rows, self._new_groups(len(rows)))
 
     def end_tracks(self, rows: Array) -> None:
+        """Forget local tracks for good, and free their rows."""
         if len(rows):
             self._release(rows, may_return=False)
             self._tell(rows, np.zeros(0, int))
@@ -341,7 +373,13 @@ class Store(Memory):
         for listener in self.listeners:
             listener.forget(picture, tracks, groups)
 
+    def _bar(self, rows: Array, may_return: bool) -> None:
+        """Take tracks out of use until they have a new detection."""
+        self.tracks.barred[rows] = self.tracks.detected[rows]
+        self._release(rows, may_return)
+
     def _release(self, rows: Array, may_return: bool) -> None:
+        """Take tracks out of their groups. One that ``may_return`` can have its fused id back."""
         rows = rows[self.tracks.group[rows] >= 0]
         if len(rows):
             self._mark(self.tracks.group[rows])
@@ -359,6 +397,7 @@ class Store(Memory):
             self._mark(groups)
 
     def _mark(self, groups: Array) -> None:
+        """Note that the members of these groups have changed."""
         self.groups.touched[groups] = self.groups.renewed[groups] = True
         self.groups.relabelled[groups] = True
 

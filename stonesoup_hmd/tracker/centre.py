@@ -1,7 +1,8 @@
 """The fusion centre: many targets, many sources."""
 
 import datetime
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from stonesoup.base import Property
@@ -14,25 +15,28 @@ from ..associator import FusionAssociator
 from ..bias import Bias, BiasEstimator
 from ..frame import SourceFrame
 from ..frame.placement import Placement
-from ..functions.errors import FusionError
+from ..functions.errors import FusionError, warnings_to
 from ..fuser import Fuser, HarmonicMeanFuser
-from ..migration import FillsNewProperties, current, versioned
-from ..migration.centre import upgraded
-from ..picture.table import restore, stored
+from ..migration.version1 import upgraded
+from ..migration.version2 import opened
+from ..picture.memory import restore_memory, restore_properties, schema_of, state_of
 from ..picture.times import NEVER
 from ..strategy import FusionStrategy
-from ._inbox import Inbox
-from ._pulling import Feeds, Relay, relay_of, storable
-from ._settings import Settings
+from ._settings import ROLES, Settings
 from ._snapshots import Report, check_report
-from ._stepping import Stepper
+from ._source_iterators import Relay, SourceIterators, relay_of, storable
+from ._step import Stepper
+from ._timing import Inbox
 from .manager import TrackManager
 from .metadata import MetadataFuser
 
 Output = tuple[Any, set[Track]]
+_SCHEMA = schema_of(
+    "relay", components="_components", stepper="_stepper", inbox="_inbox", iterators="_iterators"
+)
 
 
-class FusionCentre(FillsNewProperties, Tracker):
+class FusionCentre(Tracker):
     """Associate and fuse the tracks of several sources into one track for each target.
 
     Pull from it, by giving :attr:`sources` and iterating, or push to it with :meth:`receive`.
@@ -141,13 +145,16 @@ class FusionCentre(FillsNewProperties, Tracker):
         self._configure({})
 
     def _start(self) -> None:
-        self._stepper, self._inbox, self._feeds = Stepper(), Inbox(), Feeds()
+        self._stepper, self._inbox, self._iterators = Stepper(), Inbox(), SourceIterators()
         #: Shares this centre's steps among the centres that pull from it.
         self.relay = Relay(self._pull)
 
     def _configure(self, components: Mapping[str, Any]) -> None:
         self._settings = Settings(self, self._stepper.store.steps, components)
+        self._components = self._settings.owned
         self._stepper.configure(self._settings)
+        for fault in self._settings.unused:
+            self._stepper.ledger.warn(None, "unused", fault, reason=fault)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -252,15 +259,19 @@ class FusionCentre(FillsNewProperties, Tracker):
         return output
 
     def _refresh(self) -> None:
+        """Take up any change that the user has made to a property."""
         if self._settings.outdated:
-            self._configure(self._settings.components)
+            self._configure(self._settings.owned)
+        for overlay in self._settings.overlays:
+            overlay.take()
 
     def _read(self, source: Hashable, time: Any, tracks: Any, ended: Any = ()) -> Report | None:
-        check_report(source, time, tracks, self._inbox.like)
+        """Check and copy one report."""
+        check_report(source, time, tracks, self._inbox.first_time)
         self._settings.origin.check(source, tracks := list(tracks))
-        report = self._stepper.reader(source).read(time, tracks, ended)
-        if report is not None and self._inbox.like is None:
-            self._inbox.like = report["time"]
+        report = self._stepper.snapshotter(source).read(time, tracks, ended)
+        if report is not None and self._inbox.first_time is None:
+            self._inbox.first_time = report["time"]
         return report
 
     def _step(self, final: bool) -> bool | None:
@@ -269,21 +280,31 @@ class FusionCentre(FillsNewProperties, Tracker):
         step = self._inbox.next_step(self._settings.interval, bool(stepper.publisher.shown), final)
         if step is None:
             return None
-        changed = stepper.step(*step)
-        for name in stepper.store.retire_sources():
-            self._inbox.forget(name)
+        with self._working():
+            changed = stepper.step(*step)
+            for name in stepper.store.retire_sources():
+                self._inbox.forget(name)
         return changed
 
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """While components work, their warnings wait: a user's filter may make them errors."""
+        try:
+            with warnings_to(self._stepper.ledger.add):
+                yield
+        finally:
+            for overlay in self._settings.overlays:
+                overlay.give_back()
+
     def _catch_up(self, final: bool) -> Output:
+        """Make every step that is due, then issue the warnings, and give the output."""
         stepped = False
         while self._step(final) is not None:
             stepped = True
         if stepped:
             self._stepper.check_names(final=False)
         self._stepper.ledger.announce()
-        time = self._stepper.store.time or self._inbox.like
-        # Copying the set for each message of a stream would cost the square of its size.
-        return time, self._stepper.publisher.shown if self._settings.interval else self.tracks
+        return self._stepper.store.time or self._inbox.first_time, self.tracks
 
     def _pull(self) -> None:
         """Take reports until time moves on, or raise StopIteration."""
@@ -291,7 +312,8 @@ class FusionCentre(FillsNewProperties, Tracker):
         stepper, sources = self._stepper, self._settings.pulled()
         if not sources and (self.sources is None or self.sources):
             raise FusionError("the centre has no sources to pull from; give some, or use receive")
-        stepper.adopt_feedback()
+        with self._working():
+            stepper.adopt_feedback()
         start, late_news, outside, final = stepper.store.now, False, False, False
         while stepper.store.now == start:
             changed = self._step(final)
@@ -300,7 +322,9 @@ class FusionCentre(FillsNewProperties, Tracker):
             elif final:
                 break
             else:
-                reports = self._feeds.earliest(sources, self._read, self._inbox, stepper.ledger)
+                reports = self._iterators.earliest(
+                    sources, self._read, self._inbox, stepper.sources
+                )
                 for report in reports:
                     self._inbox.put(report, stepper.sources, vouched=True)
                 # In a cycle, centres would pass one last report round for ever.
@@ -313,14 +337,14 @@ class FusionCentre(FillsNewProperties, Tracker):
         self.relay.give((stepper.store.time, self.tracks))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = storable(stored(self))
-        state["_components"] = state.pop("_settings").stored()
-        return versioned(state)
+        state = state_of(self, _SCHEMA, derived=["_settings"])
+        state["memory"]["components"] = self._settings.stored()
+        return storable(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = current(upgraded(state), "FusionCentre")
-        components = state.pop("_components")
-        super().__setstate__({k: v for k, v in state.items() if k.startswith("_property_")})
+        checkpoint = opened(upgraded(state), type(self))
+        restore_properties(self, checkpoint)
         self._start()
-        restore(self, state)
-        self._configure(components)
+        restore_memory(self, _SCHEMA, checkpoint)
+        checkpoint.check(self._components, ROLES, "memory/components")
+        self._configure(self._components)

@@ -12,6 +12,7 @@ from ..functions.checks import check_count
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import CentreComponent, Picture
+from ..picture.memory import schema_of
 from ..picture.table import Table
 from ..picture.times import check_duration, span
 
@@ -22,6 +23,8 @@ class TrackManager(CentreComponent):
     A fused track, once confirmed, stays so for as long as it lives. To change a rule, override
     :meth:`confirm`, :meth:`end` or :meth:`delete`.
     """
+
+    _schema = schema_of(tracks="_tracks", ended="_ended")
 
     confirmation: tuple[int, int] = Property(
         default=(1, 1),

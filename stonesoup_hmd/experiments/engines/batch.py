@@ -17,6 +17,7 @@ from ...functions.rule import concatenate
 from ...picture import Estimates
 from ...picture.motion import Motion
 from ...picture.times import micros
+from ...strategy import FreshStrategy, RecursiveStrategy
 from .filters import ArraySensor
 from .methods import Centralised, Distributed, Method, Seeds, Trace
 from .pictures import RunPictures
@@ -113,8 +114,10 @@ class _Network(_Filters):
         return list(map(Mixture.from_gaussian, means, covars))
 
     def fuse(self, tracks: Tracks, time: datetime, live: Array) -> tuple[Tracks, Gaussian, Broken]:
+        # These two have no use for innovations.
+        predict = type(self.strategy) not in (FreshStrategy, RecursiveStrategy)
         for sensor, track in enumerate(tracks):
-            self.strategy.observe(self.pictures.report(sensor, live, track, time))
+            self.strategy.observe(self.pictures.report(sensor, live, track, time, predict))
         picture = self.pictures.picture(time)
         fused = self.strategy.estimate(picture, live)
         if self.onto_modes is not None:

@@ -10,6 +10,7 @@ from ...functions.linalg import Array
 from ...fuser import Fuser
 from ...picture import Arrival, Estimates, Picture
 from ...picture.channel import Channel
+from ...picture.innovations import Innovations
 from ...picture.motion import Motion
 from ...picture.table import Table
 from ...picture.times import micros
@@ -49,15 +50,17 @@ class RunPictures:
         self._fed: dict[int, tuple[Array, Estimates]] = {}
         self._failures: dict[int, str] = {}
 
-    def picture(self, time: datetime, arrival: Arrival | None = None) -> Picture:
+    def picture(self, time: datetime, *news: Arrival | Innovations) -> Picture:
         parts = self.fuser, self.motion, self.filling, self.channels
-        picture = Picture(time, *parts, self.tracks, self.groups, self._failed, arrival)
+        picture = Picture(time, *parts, self.tracks, self.groups, self._failed, *news)
         # The groups never change, so the picture need not list them afresh.
         vars(picture).update(members=self._members, inputs=self._members)
         return picture
 
-    def report(self, sensor: int, runs: Array, track: Mixture, time: datetime) -> Picture:
-        """Take one sensor's report in each of these runs."""
+    def report(
+        self, sensor: int, runs: Array, track: Mixture, time: datetime, predict: bool
+    ) -> Picture:
+        """Take one sensor's report in each of these runs, and ``predict`` what it built on."""
         tracks, rows, channel = self.tracks, sensor * self.runs + runs, self.channels[sensor]
         reports = Estimates.of(track, micros(time))
         previous = _among(runs, self._reported.get(sensor)) or Estimates.blank(len(runs))
@@ -71,7 +74,10 @@ class RunPictures:
         tracks.detections[place] += 1
         detected, were_fed = np.ones(len(rows), bool), np.full(len(rows), fed is not None)
         arrival = Arrival(sensor, rows, detected, previous, fed or previous, were_fed, [])
-        return self.picture(time, arrival)
+        innovations = Innovations.blank(len(rows))
+        if predict:
+            innovations.predicted = self.picture(time).projected(rows, arrival.basis)[0]
+        return self.picture(time, arrival, innovations)
 
     def feed_back(self, sensor: int, runs: Array, track: Mixture, time: datetime) -> None:
         self._fed[sensor] = runs, Estimates.of(track, micros(time))

@@ -1,4 +1,8 @@
-"""One step of the centre."""
+"""One step of the centre. Start reading at :meth:`Stepper.step`.
+
+A *local track* is one source's track. A *group* is the local tracks that are taken for one target,
+and a *fused track* is a group that has been confirmed, and so is output.
+"""
 
 import datetime
 from collections import defaultdict
@@ -11,22 +15,22 @@ from ..functions.densities import select
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Estimates, Picture
-from ..picture.table import Memory
+from ..picture.memory import Memory, schema_of
 from ..picture.times import NEVER, micros
 from ..types.convert import detached, read_state
 from ._feedback import Feedback
-from ._ledger import Ledger
-from ._publishing import Publisher, labels
+from ._output import Publisher, labels
 from ._settings import Settings
-from ._snapshots import Reader, Report
-from ._sources import Sources
+from ._snapshots import Report, Snapshotter
+from ._sources import Ledger, Sources
 from ._store import Store
-from ._taking import in_use, take
+from ._track_updates import update_tracks
 
 
 class Stepper(Memory):
     """Asks each component in turn for its decision, and has the store carry it out."""
 
+    schema = schema_of("store", "publisher", "feedback")
     derived = ("settings",)
 
     def __init__(self) -> None:
@@ -48,13 +52,14 @@ class Stepper(Memory):
     def step(self, time: datetime.datetime, reports: Sequence[Report]) -> bool:
         """Take in some reports, renew the fused tracks, and say whether anything changed."""
         store, settings = self.store, self.settings
+        # 1. Finish with the last time, and move on.
         self.adopt_feedback()
         self._correct_biases(time)
         store.advance(time, restart=any(report["restarts"] for report in reports))
+
+        # 2. A source at a time: update its tracks, predict the others, and associate.
         for name, own in _by_source(reports).items():
-            arrival = self.feedback.traced(store, take(store, name, own))
-            store.predict()
-            picture = store.picture(in_use(store, arrival))
+            picture = store.picture(*update_tracks(store, self.feedback, name, own))
             for component in settings.components.values():
                 component.observe(picture)
             if len(picture.arrival.tracks):
@@ -62,8 +67,12 @@ class Stepper(Memory):
         if not reports:
             store.predict()
         changed = bool(store.groups.touched.any())
+
+        # 3. End and confirm groups, and fuse those that have changed.
         picture = self._manage()
         groups, estimates = self._estimate(picture)
+
+        # 4. Output the confirmed ones, and feed them back to the sources.
         if len(groups):
             self._label(picture, groups)
             widened = settings.bias.widened(picture, groups, estimates)
@@ -71,6 +80,8 @@ class Stepper(Memory):
             if settings.feedback_method is not None:
                 self.feedback.give(store, picture, groups, estimates)
         store.finish_step()
+
+        # 5. A deleter goes by the states that have just been output.
         if deleted := settings.manager.delete(self.publisher.shown):
             store.delete(self.publisher.groups_of(deleted))
         self._check_steps()
@@ -87,6 +98,7 @@ class Stepper(Memory):
                     self.ledger.add(warning)
 
     def _manage(self) -> Picture:
+        """Let the manager end and confirm groups, and give the picture that results."""
         store, manager = self.store, self.settings.manager
         unheld = store.hold(manager.coast_time)
         if len(unheld):
@@ -114,6 +126,7 @@ class Stepper(Memory):
         return (groups, estimates) if shown.all() else (groups[shown], estimates[shown])
 
     def _by_strategy(self, picture: Picture, groups: Array) -> Estimates:
+        """The strategy's estimates, which are checked if it is a user's own."""
         strategy = self.settings.strategy
         estimates, name = strategy.estimate(picture, groups), type(strategy).__name__
         shape = len(groups), picture.motion.ndim
@@ -128,6 +141,7 @@ class Stepper(Memory):
         return estimates
 
     def _label(self, picture: Picture, groups: Array) -> None:
+        """Renew the metadata of those groups whose members, or their metadata, have changed."""
         groups = groups[self.store.groups.relabelled[groups]]
         if len(groups):
             self.store.keep_metadata(groups, labels(picture, groups, self.settings.metadata_fuser))
@@ -145,21 +159,24 @@ class Stepper(Memory):
             store.keep_estimates(groups, estimates)
             self.settings.strategy.adopt(picture, groups, store.groups.estimates[groups])
 
-    def reader(self, name: Hashable) -> Reader:
+    def snapshotter(self, name: Hashable) -> Snapshotter:
+        """What copies this source's reports."""
         rows, tracks = self.sources[name].rows, self.store.tracks
 
         def since(track_id: Hashable) -> int:
             return tracks.reports.times[rows[track_id]] if track_id in rows else NEVER
 
         incremental, live = self.sources.channel(name).incremental, self.settings.feedback_method
-        return Reader(name, incremental, live is not None, since, self.ledger)
+        return Snapshotter(name, incremental, live is not None, since, self.ledger)
 
     def check_names(self, final: bool) -> None:
+        """Warn of settings for sources that have not reported, as when a name is misspelt."""
         if self.settings.named:
-            heard = dict.fromkeys([*self.sources.records, *self.settings.pulled()])
+            heard = dict.fromkeys([*self.sources.accounts, *self.settings.pulled()])
             self.ledger.check_names(self.settings.named, heard, final)
 
     def _check_steps(self) -> None:
+        """Warn if a model that ignores the interval is being used over uneven ones."""
         steps = self.store.steps
         if len(steps) > 2 and any(c and c.motion.is_stepwise for c in self.sources.channels):
             last, before = steps[-1] - steps[-2], steps[-2] - steps[-3]

@@ -16,7 +16,8 @@ from ..frame.placement import mark
 from ..functions.densities import select
 from ..functions.linalg import Array
 from ..picture import Estimates, Picture
-from ..picture.table import Memory, Table
+from ..picture.memory import Memory, schema_of
+from ..picture.table import Table
 from ..picture.times import stamp
 from ..types.convert import (
     PREDICTION,
@@ -56,6 +57,7 @@ def labels(picture: Picture, groups: Array, fuser: MetadataFuser) -> list[dict]:
 
 
 def _renamed(metadata: dict, relayed: bool) -> dict:
+    """A local track's metadata, with no key that the centre writes itself."""
     if _OWN_KEYS.isdisjoint(metadata):
         return metadata
     kept = {key: value for key, value in metadata.items() if key not in _OWN_KEYS}
@@ -72,12 +74,14 @@ def pairing_probabilities(picture: Picture, groups: Array) -> Array:
     sizes = (members >= 0).sum(1)
     certainty = np.where(members >= 0, picture.tracks.certainty[members], 1.0)
     # Two tracks have one link between them. Each of three or more could be the wrong one.
-    return np.select(
-        [sizes > 2, sizes == 2], [certainty.prod(1), certainty.min(1)], 1 + 0 * certainty[:, 0]
-    )
+    several = np.where(sizes > 2, certainty.prod(1), certainty.min(1))
+    return np.where(sizes > 1, several, 1 + 0 * certainty[:, 0])
 
 
 class Publisher(Memory):
+    """Keeps a Stone Soup track for each confirmed group, and appends its states."""
+
+    schema = schema_of("groups", "tracks")
     derived = ("_shown",)
 
     def __init__(self) -> None:
@@ -89,6 +93,7 @@ class Publisher(Memory):
 
     @property
     def shown(self) -> set[Track]:
+        """The fused tracks that are output. The set is kept between steps: never hand it out."""
         if self._shown is None:
             self._shown = {track for track in self.groups.track.tolist() if track is not None}
         return self._shown
@@ -118,8 +123,8 @@ class Publisher(Memory):
         settings, memory, time = store.sources.settings, self.groups, store.time
         self._open_tracks(store, picture, groups, estimates)
         estimates = estimates.filled(*settings.unknown)
-        moments, index = np.unique(store.groups.detected[groups], return_inverse=True)
-        stamps = [stamp(moment, time) for moment in moments.tolist()]
+        detected = store.groups.detected[groups].tolist()
+        stamps = {moment: stamp(moment, time) for moment in set(detected)}
         plain = (estimates.sizes == 1) & ~estimates.angles.astype(bool)
         rows = zip(
             groups.tolist(),
@@ -128,7 +133,7 @@ class Publisher(Memory):
             np.asarray(estimates.known.all(1)).tolist(),
             store.groups.renewed[groups].tolist(),
             plain.tolist(),
-            index.tolist(),
+            detected,
             estimates.means[:, 0, :, None],
             estimates.covars[:, 0],
         )
@@ -174,6 +179,7 @@ class Publisher(Memory):
     def _open_tracks(
         self, store: Store, picture: Picture, groups: Array, estimates: Estimates
     ) -> None:
+        """Give each group that lacks one a fused track: a returned member's old one, or a new."""
         memory = self.groups
         memory.reserve(len(store.groups))
         self.tracks.reserve(len(store.tracks))
@@ -210,6 +216,7 @@ class Publisher(Memory):
 def _general_state(
     picture: Picture, group: int, estimates: Estimates, row: int, renewed: bool, link: Any
 ) -> Any:
+    """The state for an estimate that is a mixture, or has angles."""
     batch, _, angles = estimates.batch(np.array([row]))
     mixture, origins = without_weightless(select(batch, 0)), None
     if mixture.labels is not None:

@@ -19,12 +19,12 @@ _TICK = timedelta(microseconds=1)
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """The state of a centre in version 2, if it is of version 1, which had no number."""
-    if "format_version" in state:
+    if "format_version" in state or "_picture" not in state:
         return state
     picture, time = state.pop("_picture"), state.pop("_time")
     feeds, relay = state.pop("_feeds"), state.pop("_relay")
     del state["_unknown"]
-    state |= {"format_version": 2, "_components": {}, "relay": vars(relay)}
+    state |= {"format_version": 2, "partial": True, "_components": {}, "relay": vars(relay)}
     state["_feeds"] = {"feeds": {name: _feed(own) for name, own in vars(feeds)["_feeds"].items()}}
     if time is None:
         return state
@@ -130,7 +130,7 @@ def _components(state: dict, picture: Any, members: list, joined: dict) -> dict[
         cls = getattr(importlib.import_module("stonesoup_hmd"), name)
         component = cls.__new__(cls)
         given = {f"_property_{key}": state[f"_property_{key}"] for key in properties}
-        component.__setstate__({"format_version": 2, **given, **memory})
+        component.__setstate__({"format_version": 2, "partial": True, **given, **memory})
         return component
 
     entries, sources = list(picture.entries.values()), picture.sources

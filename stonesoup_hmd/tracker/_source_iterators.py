@@ -11,11 +11,12 @@ from stonesoup.reader.yaml import YAMLReader
 
 from ..frame.placement import wrapped_readers
 from ..functions.errors import FusionError
-from ..picture.table import Memory, Records
-from ._inbox import Inbox, refuse_leap
-from ._ledger import Ledger
-from ._life import LEAST_LIFE
+from ..migration import Checkpoint
+from ..picture.memory import Memory, Records, schema_of
+from ..picture.tuning import CentreTuning
 from ._snapshots import Report
+from ._sources import Sources
+from ._timing import Inbox, refuse_leap
 from .source import FusionSource
 
 #: Checks and copies a report, given its source's name, its time and its tracks.
@@ -29,6 +30,7 @@ class Relay(Memory):
     some of the steps, or recurse for ever.
     """
 
+    schema = schema_of("output", "count", "busy", "iterated")
     derived = ("pull",)
 
     def __init__(self, pull: Callable[[], None]) -> None:
@@ -53,16 +55,22 @@ class Relay(Memory):
         return self.output
 
     def give(self, output: Any) -> None:
+        """Offer the centre's next output."""
         self.output = output
         self.count += 1
 
 
 def relay_of(source: Any) -> Relay | None:
+    """The source's relay, if it is another centre."""
     relay = getattr(source, "relay", None)
     return relay if isinstance(relay, Relay) else None
 
 
-class Feed(Memory):
+class SourceIterator(Memory):
+    """One pulled source, and the reports that have been read ahead from it."""
+
+    schema = schema_of("source", "iterator", "count", "last", "unread", "waiting")
+
     def __init__(self) -> None:
         self.source: Any = None
         self.iterator: Iterator | None = None
@@ -74,11 +82,16 @@ class Feed(Memory):
         self.waiting: list[Report] = []
 
     def stored(self) -> dict[str, Any]:
-        state = dict(vars(self))
+        state = super().stored()
         if isinstance(self.iterator, GeneratorType) and self.iterator is not self.source:
             # A reader's generator cannot be stored, but the reader can be read up to here again.
             state["iterator"] = None
         return state
+
+    def restore(self, state: dict[str, Any], checkpoint: Checkpoint, path: str) -> None:
+        super().restore(state, checkpoint, path)
+        for report in self.waiting:
+            checkpoint.check(report, Report.__annotations__, f"a report in {path}")
 
     def fill(self, name: Hashable, read: Read, count: int) -> None:
         """Advance the source until this many of its reports wait, or it has no more."""
@@ -96,26 +109,33 @@ class Feed(Memory):
             if (report := read(name, self.last, tracks)) is not None:
                 self.waiting.append(report)
 
-    def judge(self, name: Hashable, read: Read, inbox: Inbox, ledger: Ledger, start: int) -> bool:
+    def check_leaps(self, name: Hashable, read: Read, sources: Sources, start: int) -> bool:
         """Refuse a leap that the next report goes back on. False if there is no next report.
 
         Nothing else would ever contradict it, as it holds up all the source's later reports.
         """
-        stamps, waiting = inbox.stamps.get(name), self.waiting
-        last = stamps[-1] if stamps else start
-        while waiting and waiting[0]["at"] - last > LEAST_LIFE and not relay_of(self.source):
+        if not self.waiting:
+            return True
+        clock, waiting = sources[name].clock, self.waiting
+        last = clock.stamps[-1] if clock.stamps else start
+        while (
+            waiting
+            and waiting[0]["at"] - last > CentreTuning.least_life
+            and not relay_of(self.source)
+        ):
             leap = waiting[0]["at"] - last
-            if leap <= inbox.patience(name) and (inbox.pace(name) or not _is_record(self.source)):
+            if leap <= clock.patience() and (clock.pace() or not _can_read_ahead(self.source)):
                 break
             self.fill(name, read, 2)
             if len(waiting) < 2:
                 return False
             if waiting[0]["at"] - waiting[1]["at"] < leap / 2:
                 break
-            refuse_leap(waiting.pop(0), waiting[0], ledger)
+            refuse_leap(waiting.pop(0), waiting[0], sources.ledger)
         return True
 
     def _next(self, name: Hashable) -> Any:
+        """The source's next item. After a checkpoint, a reader is first read up to here again."""
         if relay := relay_of(self.source):
             item = relay.after(self.count)
             self.count = relay.count
@@ -135,45 +155,46 @@ class Feed(Memory):
         return item
 
 
-class Feeds(Memory):
+class SourceIterators(Memory):
+    """The place that the centre has reached in each source that it pulls from."""
+
+    schema = schema_of("by_source")
+
     def __init__(self) -> None:
-        self.feeds = Records(Feed)
+        self.by_source = Records(SourceIterator)
 
     def earliest(
-        self, sources: Mapping[Any, Any], read: Read, inbox: Inbox, ledger: Ledger
+        self, pulled: Mapping[Any, Any], read: Read, inbox: Inbox, sources: Sources
     ) -> list[Report]:
         """The waiting reports that share the earliest time; none if every source has ended.
 
         A source is advanced only once its last report has been fused and fed back.
         """
-        feeds = {}
-        for name in sorted(sources, key=str):
-            if name not in self.feeds or self.feeds[name].source is not sources[name]:
-                self.feeds[name] = Feed()
-                self.feeds[name].source = sources[name]
-            feeds[name] = self.feeds[name]
-            feeds[name].fill(name, read, 1)
-        start = min((feed.waiting[0]["at"] for feed in feeds.values() if feed.waiting), default=0)
-        last_ones = [
-            feed
-            for name, feed in feeds.items()
-            if not feed.judge(name, read, inbox, ledger, start)
-        ]
-        heads = [feed.waiting for feed in feeds.values() if feed.waiting]
-        if len(heads) == 1 and last_ones:
-            inbox.take_on_trust(heads[0][0], ledger)
+        iterators = {}
+        for name in sorted(pulled, key=str):
+            if name not in self.by_source or self.by_source[name].source is not pulled[name]:
+                self.by_source[name] = SourceIterator()
+                self.by_source[name].source = pulled[name]
+            iterators[name] = self.by_source[name]
+            iterators[name].fill(name, read, 1)
+        start = min((own.waiting[0]["at"] for own in iterators.values() if own.waiting), default=0)
+        checked = [own.check_leaps(name, read, sources, start) for name, own in iterators.items()]
+        heads = [own.waiting for own in iterators.values() if own.waiting]
+        if len(heads) == 1 and not all(checked):
+            inbox.take_on_trust(heads[0][0], sources)
         first = min((waiting[0]["at"] for waiting in heads), default=None)
         return [waiting.pop(0) for waiting in heads if waiting[0]["at"] == first]
 
 
 def storable(state: dict[str, Any]) -> dict[str, Any]:
     """A centre's state, with each reader that cannot be pickled set to be made and read anew."""
-    for name, source in (state["_property_sources"] or {}).items():
+    properties = state["properties"]
+    for name, source in (properties["sources"] or {}).items():
         if (remade := _remade(source)) is not source:
-            state["_property_sources"] = {**state["_property_sources"], name: remade}
-            if feed := state["_feeds"]["feeds"].get(name):
+            properties["sources"] = {**properties["sources"], name: remade}
+            if place := state["memory"]["iterators"]["by_source"].get(name):
                 wrapped = isinstance(source, FusionSource)
-                feed.update(source=remade.values["tracks"] if wrapped else remade, iterator=None)
+                place.update(source=remade.values["tracks"] if wrapped else remade, iterator=None)
     return state
 
 
@@ -199,8 +220,8 @@ def _remade(part: Any) -> Any:
     return _Recipe(type(part), values) if needed else part
 
 
-def _is_record(source: Any) -> bool:
+def _can_read_ahead(source: Any) -> bool:
     """Whether a source can be read ahead at no cost. A tracker would miss its feedback."""
     if isinstance(source, Feeder):
-        return all(map(_is_record, wrapped_readers(source)))
+        return all(map(_can_read_ahead, wrapped_readers(source)))
     return isinstance(source, Reader | Sequence)

@@ -1,0 +1,129 @@
+"""How each local track's new report differs from the prediction of the one that it built on.
+
+That difference is the track's *innovation*. It is worked out here once, as the report arrives.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..functions.association import chi2_quantiles
+from ..functions.linalg import Array, diagonal, outer, whiten
+from .account import CovarianceScale
+from .estimates import Estimates
+from .fusion import differences
+from .motion import Motion
+from .tuning import CentreTuning
+
+#: Stands in for a variance of zero, so that it can be divided by.
+_TINY = 1e-150
+
+
+@dataclass(eq=False, slots=True)
+class Innovations:
+    """What K reports say, each against its own track's past. Indexing gives some of the rows."""
+
+    #: What each report was built on, brought to the central state at the centre's time. Its time
+    #: is long before any other where there is none, as for a new track.
+    predicted: Estimates
+    #: The seconds between the detection behind the report and the one before; 0 if it has none.
+    elapsed: Array
+    #: The share of an independent sample of its error that the track has just gained.
+    renewal: Array
+    #: The innovation's χ² over its limit. Above 1, the track has *strayed*: it has moved more than
+    #: its source's tracks do, as when it changes its target or its target turns.
+    surprise: Array
+    #: Whether it has moved further than any manoeuvre could have taken it.
+    jumped: Array
+    #: The squared length of the innovation in position, and its sign on each axis as a bit.
+    stride: Array
+    direction: Array
+
+    @classmethod
+    def blank(cls, count: int) -> "Innovations":
+        """Rows for tracks with no past."""
+        flags = np.zeros(count, bool), np.full(count, np.inf), np.full(count, -1)
+        elapsed, renewal, surprise = np.zeros((3, count))
+        return cls(Estimates.blank(count), elapsed, renewal, surprise, *flags)
+
+    def __getitem__(self, rows: Array) -> "Innovations":
+        return Innovations(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def extend(self, rows: Array, later: "Innovations", first: Array) -> None:
+        """Make some rows span a further report each; or their ``first``, in the marked ones."""
+        self.predicted.put(rows[first], later.predicted[first])
+        self.elapsed[rows] += later.elapsed
+        self.renewal[rows] = np.minimum(self.renewal[rows] + later.renewal, 1)
+        self.surprise[rows] = np.maximum(self.surprise[rows], later.surprise)
+        self.jumped[rows] |= later.jumped
+
+
+@np.errstate(all="ignore")
+def innovations_of(
+    estimates: Estimates,
+    predicted: Estimates,
+    elapsed: Array,
+    last: tuple[Array, Array],
+    motion: Motion,
+    scale: CovarianceScale,
+    applied_scale: float,
+) -> tuple[Innovations, Array]:
+    """Compare one source's reports with their predictions.
+
+    ``last`` holds the ``stride`` and ``direction`` of each track's innovation before, and
+    ``applied_scale`` is the factor by which the source's covariances have already been widened.
+    Also returns the samples that are to be added to the source's ``scale``.
+    """
+    (mean, covar), (origin, prior) = estimates.gaussian, predicted.gaussian
+    shared = estimates.known & predicted.known & (elapsed > 0)[:, None]
+    axes = shared & motion.positions
+    axes |= shared & ~axes.any(1, keepdims=True)
+    whole = np.where(shared, differences(mean, origin, estimates.angles), 0.0)
+    innovation = whole * axes
+    squared, compared = np.square(innovation), axes.any(1)
+    variance, vague = diagonal(covar) + _TINY, diagonal(prior) + _TINY
+    as_filter = squared / np.maximum(vague - variance, CentreTuning.least_gain * variance)
+    as_raw = squared / (vague + variance)
+
+    # A filter moves its position and velocity together, so the whole state tells the most.
+    spread = prior - (1 - CentreTuning.least_gain) * covar if scale.filtered else prior + covar
+    if not shared.all():
+        spread = np.where(outer(shared), spread, np.eye(motion.ndim))
+    limits = chi2_quantiles(1 - CentreTuning.stray_probability, motion.ndim)
+    distance = np.square(whiten(spread, whole[..., None]).rows).sum((1, 2))
+    surprise = distance / (max(scale.observed / applied_scale, 1) * limits[shared.sum(1).clip(1)])
+
+    # An update keeps the share k of an error, so N updates are worth N (1 − k) / (1 + k) samples.
+    kept = 0 if scale.raw else (np.minimum(variance / vague, 1) * axes).sum(1) / axes.sum(1)
+    renewal = np.where(compared, np.maximum((1 - kept) / (1 + kept), CentreTuning.least_gain), 0)
+
+    last_stride, last_direction = last
+    stride = squared.sum(1)
+    jumped = as_raw.sum(1) > CentreTuning.jump_radii**2 * limits[-1]
+    if jumped.any():
+        rates = motion.slopes - np.eye(motion.ndim)
+        speed = np.maximum(*(np.square(own @ rates.T * axes).sum(1) for own in (mean, origin)))
+        # With no velocity, only the stride before shows how far the target goes between reports.
+        before = np.where(shared.all(1) & np.isinf(last_stride), 0, last_stride)
+        jumped &= stride > CentreTuning.jump_strides**2 * np.maximum(speed * elapsed**2, before)
+
+    bits, forward = 1 << np.arange(motion.ndim).clip(max=60), innovation > 0
+    reverses = (last_direction[:, None] & bits > 0) != forward
+    cross = covar[:, np.arange(motion.ndim), motion.rates] * estimates.known[:, motion.rates]
+    least_cross = CentreTuning.filter_correlation * np.sqrt(variance * variance[:, motion.rates])
+    columns = (
+        applied_scale * as_filter,
+        applied_scale * as_raw,
+        (cross > least_cross) & (motion.rates != np.arange(motion.ndim)),
+        np.where((last_direction >= 0)[:, None] & (innovation != 0), reverses, np.nan),
+    )
+    found = Innovations(
+        predicted,
+        elapsed,
+        renewal,
+        surprise,
+        jumped,
+        np.where(compared, stride * ~jumped, last_stride),
+        np.where(compared, forward @ bits, last_direction),
+    )
+    return found, np.stack(columns, -1)[axes & np.isfinite(as_filter)]

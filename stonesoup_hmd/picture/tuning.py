@@ -1,0 +1,63 @@
+"""The numbers that a fusion centre goes by, other than its properties."""
+
+from .times import SECOND
+
+
+class CentreTuning:
+    """Each number, and what it does to tracks. Times are in microseconds."""
+
+    # How long local tracks last.
+
+    #: A track is used for this many of its source's intervals after its last detection...
+    life_in_intervals = 5
+    #: ...and for no less than this, so that a fast sensor's tracks outlive a short occlusion.
+    least_life = 10 * SECOND
+    #: A track that has aged out may come back to its fused id within this many lives...
+    lives_remembered = 20
+    #: ...and in a stream of messages within this time, since a moored ship reports seldom.
+    least_remembered = 600 * SECOND
+    #: A state that its own source gives less chance than this of existing is no detection...
+    doubted = 0.5
+    #: ...and one with less than this is not used at all.
+    ruled_out = 1e-3
+
+    # Which stamps are believed.
+
+    #: A report this far ahead waits to be borne out, while its source's rate is still unknown.
+    first_leap = 600 * SECOND
+    #: This many late reports in a row, each after the last, show that a clock has gone back.
+    late_run = 3
+    #: This many recent scans that lose more tracks than they keep bring the advice that the source
+    #: may be a stream of messages.
+    turnovers = 5
+
+    # What an innovation says of a track.
+
+    #: A track has *strayed* if its innovation is less likely than this. It is then the one to give
+    #: way when its group parts, and its pairs' histories start again.
+    stray_probability = 1e-4
+    #: A track has *jumped*, and loses its claim to its fused id, if its innovation is this many
+    #: times the radius of that test...
+    jump_radii = 3.0
+    #: ...and also this many times as long as the way that its target was going anyway.
+    jump_strides = 2.0
+    #: An update takes away at least this share of a filter's variance, and renews at least this
+    #: share of its error. Without it, a filter that has all but settled would always stray.
+    least_gain = 0.05
+
+    # What a source's innovations say of its covariances.
+
+    #: Its covariance scale is judged from the newest of this many innovations, one for each axis,
+    #: and stays 1 until there are the fewest.
+    scale_samples, fewest_scale_samples = 600, 30
+    #: Its covariances count as too small once they are surely so by this factor.
+    understated = 2.0
+    #: A filter's position and velocity are at least this correlated. A raw report's are not.
+    filter_correlation = 0.2
+
+    # Feedback.
+
+    #: Feedback makes a wrong pair agree with itself, so a group less sure than this gets none.
+    feedback_certainty = 0.99
+    #: The user is told after this many of a track's reports in a row have had no feedback.
+    feedback_misses = 5

@@ -1,0 +1,262 @@
+"""Deciding what one source's reports change: which tracks are new, newer, repeated or ended.
+
+This is also where each track's innovation is worked out, and its source's account is kept up.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.linalg import Array
+from ..picture import Arrival, Estimates
+from ..picture.innovations import Innovations, innovations_of
+from ..picture.times import SECOND, stamp
+from ..picture.tuning import CentreTuning
+from ..types.convert import packed_digest
+from ._feedback import Feedback
+from ._snapshots import Report, Snapshots, read_snapshots
+from ._sources import OUTCOMES, track_name
+from ._store import Store
+
+_USED, _REPEATED, _LATE, _REFUSED = range(len(OUTCOMES))
+
+
+def update_tracks(
+    store: Store, feedback: Feedback, name: Hashable, reports: Sequence[Report]
+) -> tuple[Arrival, Innovations]:
+    """Put one source's reports of this step into the store, and say what they changed."""
+    return _Updater(store, feedback, name, reports).run()
+
+
+class _Batch(NamedTuple):
+    """States of one source's tracks that can be taken together, since no id comes twice."""
+
+    snapshots: Snapshots
+    #: For each state, its report's place among the source's reports of this step.
+    origins: Array
+    #: The report, if it is a whole scan, from which a missing track has ended.
+    scan: Report | None
+
+
+class _Change(NamedTuple):
+    """The tracks that have a new state. The fields are as in :class:`Arrival` and a batch."""
+
+    tracks: Array
+    detected: Array
+    previous: Estimates
+    basis: Estimates
+    fed: Array
+    origins: Array
+    innovations: Innovations
+
+    def only(self, mask: Array) -> "_Change":
+        return self if mask.all() else _Change(*(part[mask] for part in self))  # type: ignore[arg-type]
+
+
+def _batches(reports: Sequence[Report], incremental: bool) -> Iterator[_Batch]:
+    """A batch for each scan, or as few as will hold a stream's messages in each track's order."""
+    if not incremental or len(reports) == 1:
+        for place, report in enumerate(reports):
+            own = report["snapshots"]
+            yield _Batch(_columns(own), np.full(len(own), place), None if incremental else report)
+        return
+    turns: Counter = Counter()
+    taken = defaultdict(list)
+    for place, report in enumerate(reports):
+        for snapshot in report["snapshots"]:
+            turns[snapshot[0]] = turn = turns.get(snapshot[0], 0) + 1
+            taken[turn].append((snapshot, place))
+    for pairs in taken.values():
+        snapshots, places = zip(*pairs)
+        yield _Batch(_columns(snapshots), np.array(places), None)
+
+
+def _columns(snapshots: Sequence[tuple]) -> Snapshots:
+    return Snapshots(*(zip(*snapshots) if snapshots else [()] * len(Snapshots._fields)))
+
+
+class _Updater:
+    def __init__(
+        self, store: Store, feedback: Feedback, name: Hashable, reports: Sequence[Report]
+    ) -> None:
+        self.store, self.feedback, self.name, self.reports = store, feedback, name, reports
+        self.account, self.channel = store.sources[name], store.sources.channel(name)
+        self.ledger = store.sources.ledger
+        #: A report's outcome is the best of its tracks'.
+        self.outcomes = np.array(
+            [_REFUSED if r["snapshots"] or r["unread"] else _USED for r in reports]
+        )
+        self.scans: list[tuple[Array, bool]] = []
+        self.changes: list[_Change] = []
+
+    def run(self) -> tuple[Arrival, Innovations]:
+        store, clock = self.store, self.account.clock
+        repeats = []
+        for report in self.reports:
+            if report["rewinds"]:
+                store.rewind(self.account, report["at"])
+            repeats.append(report["at"] == clock.taken)
+            clock.taken = max(clock.taken, report["at"])
+        for place, batch in enumerate(_batches(self.reports, self.channel.incremental)):
+            self._take(batch, batch.scan is not None and repeats[place])
+        change = self._merged()
+        store.admit(self.account, change.tracks)
+        self._notice_too_old(change.tracks[change.detected], change.origins[change.detected])
+        for outcome, number in enumerate(np.bincount(self.outcomes).tolist()):
+            self.ledger.count(self.name, OUTCOMES[outcome], number)
+        store.predict()
+        *fields, _, innovations = change.only(store.tracks.group[change.tracks] >= 0)
+        return Arrival(self.account.number, *fields, self.scans), innovations  # type: ignore[arg-type, call-arg]
+
+    def _take(self, batch: _Batch, repeat: bool) -> None:
+        """Take one batch, which may ``repeat`` the time of the source's last scan."""
+        store, snapshots = self.store, batch.snapshots
+        self._end_tracks(batch)
+        places, reports = read_snapshots(snapshots, self.channel, store.time, self.ledger)
+        rows = store.rows_of(self.account, [snapshots.ids[place] for place in places.tolist()])
+        outcomes = self._judge(batch, places, rows, reports.times)
+        # A new scan has done its job even if none of its tracks has changed.
+        whole = batch.scan is not None and not repeat
+        np.minimum.at(self.outcomes, batch.origins[places], _USED if whole else outcomes)
+        if outcomes.any():
+            used = outcomes == _USED
+            places, rows, reports = places[used], rows[used], reports[used]
+        if len(rows):
+            change = self._update(batch, places, rows, store.filled(reports, rows))
+            self.changes.append(change)
+            rows = rows[change.detected]
+        self.scans.append((rows, repeat))
+
+    def _update(self, batch: _Batch, places: Array, rows: Array, reports: Estimates) -> _Change:
+        """Give some tracks their new reports, and learn from how those differ from the last."""
+        store, tracks, account = self.store, self.store.tracks, self.account
+        previous, origins = tracks.reports[rows], batch.origins[places]
+        detected, gaps = store.write(rows, reports, batch.snapshots, places)
+        basis, fed = self.feedback.basis(store, rows, previous)
+        predicted = self._predicted(rows, basis, fed)
+        estimates = store.project(rows, reports)
+        correction = self.channel.correction
+        innovations, samples = innovations_of(
+            estimates,
+            predicted,
+            gaps / SECOND * ((predicted.times == store.now) & (estimates.times == store.now)),
+            (tracks.stride[rows], tracks.direction[rows]),
+            store.sources.settings.motion,
+            account.scale,
+            1.0 if correction is None else correction.covar_scale,
+        )
+        tracks.stride[rows], tracks.direction[rows] = innovations.stride, innovations.direction
+        account.scale.add(samples)
+        if (timed := gaps > 0).any():
+            sent = np.array([report["at"] for report in self.reports])[origins]
+            account.clock.revisits.append(_middle(gaps[timed]))
+            account.clock.lags.append(_middle((sent - reports.times)[timed]))
+        return _Change(rows, detected, previous, basis, fed, origins, innovations)
+
+    def _predicted(self, rows: Array, basis: Estimates, fed: Array) -> Estimates:
+        """What some tracks' new reports were built on, at the centre's time."""
+        store = self.store
+        if (store.tracks.estimates.times[rows] == store.now).all() and not fed.any():
+            # Another source's report has already brought them there.
+            return store.tracks.estimates[rows]
+        return store.picture().projected(rows, basis)[0]
+
+    def _end_tracks(self, batch: _Batch) -> None:
+        """End the tracks that the source says have ended, and those missing from a whole scan."""
+        rows, snapshots = self.account.rows, batch.snapshots
+        ended = {}
+        if not all(snapshots.packed):
+            for track_id, packed, at, origin in zip(*snapshots[:3], batch.origins):
+                if packed is None:
+                    self.outcomes[origin] = _USED
+                    if track_id in rows and self.store.tracks.reports.times[rows[track_id]] <= at:
+                        ended[track_id] = rows[track_id]
+        if batch.scan is not None:
+            missing = rows.keys() - snapshots.ids - set(batch.scan["unread"])
+            if snapshots.ids and rows:
+                self._notice_turnover(2 * len(missing) - len(rows))
+            ended |= {track_id: rows[track_id] for track_id in missing}
+        gone = np.array(sorted(ended.values()), int)
+        self.store.end_tracks(gone)
+        if len(gone):
+            # A later batch may give these rows to new tracks, which must inherit nothing.
+            self.scans = [(seen[~np.isin(seen, gone)], again) for seen, again in self.scans]
+            self.changes = [own.only(~np.isin(own.tracks, gone)) for own in self.changes]
+
+    def _judge(self, batch: _Batch, places: Array, rows: Array, times: Array) -> Array:
+        """Whether each state is newer than the track's last, the same again, or older."""
+        tracks = self.store.tracks
+        newest = tracks.reports.times[rows]
+        outcomes = np.where(times < newest, _LATE, _USED)
+        for index in (times == newest).nonzero()[0].tolist():
+            row, content = rows[index], batch.snapshots.packed[places[index]][1]
+            seen = tracks.seen[row]
+            if content == tracks.content[row] or (seen and packed_digest(content) in seen):
+                outcomes[index] = _REPEATED
+        for index in (outcomes == _LATE).nonzero()[0].tolist():
+            time = stamp(times[index], self.store.time)
+            fault = f"has a state for {time}, older than one that it has already sent"
+            self.ledger.leave_out(self.name, tracks.id[rows[index]], "late", fault)
+        return outcomes
+
+    def _merged(self) -> _Change:
+        """The changes of every batch as one, with each track's report from before the first."""
+        if len(self.changes) == 1:
+            return self.changes[0]
+        rows = np.unique(np.concatenate([np.zeros(0, int), *(c.tracks for c in self.changes)]))
+        previous, basis = Estimates.blank(len(rows)), Estimates.blank(len(rows))
+        detected, fed = np.zeros((2, len(rows)), bool)
+        origins, innovations = np.full(len(rows), -1), Innovations.blank(len(rows))
+        for change in self.changes:
+            index = np.searchsorted(rows, change.tracks)
+            first = origins[index] < 0
+            previous.put(index[first], change.previous[first])
+            basis.put(index[first], change.basis[first])
+            innovations.extend(index, change.innovations, first)
+            fed[index[first]], origins[index] = change.fed[first], change.origins
+            detected[index] |= change.detected
+        return _Change(rows, detected, previous, basis, fed, origins, innovations)
+
+    def _notice_too_old(self, rows: Array, origins: Array) -> None:
+        """Count the detections that have come too late to be used."""
+        tracks, now = self.store.tracks, self.store.now
+        old = now - tracks.detected[rows] > tracks.life[rows]
+        # A track that has coasted too long is just old. One whose own state is old has come late.
+        old &= now - tracks.reports.times[rows] > tracks.life[rows]
+        if old.any():
+            self.outcomes[np.setdiff1d(origins[old], origins[~old])] = _LATE
+            self.ledger.count(self.name, "tracks_left_out", int(old.sum()))
+            row = rows[old][0]
+            self.ledger.warn(
+                self.name,
+                "too old",
+                f"{track_name(self.name, tracks.id[row])} has a state for "
+                f"{stamp(tracks.reports.times[row], self.store.time)}, over "
+                f"{tracks.life[row] / SECOND:g} s behind the centre, so it is too old to use",
+                "check its clock, or raise max_age",
+                track=tracks.id[row],
+            )
+
+    def _notice_turnover(self, excess: int) -> None:
+        """Warn of a source whose scans keep ending more tracks than they keep, by this many."""
+        turnover = self.account.turnover
+        turnover.append(excess)
+        if (
+            excess > 0
+            and sum(own > 0 for own in turnover) >= CentreTuning.turnovers
+            and sum(turnover) > 0
+        ):
+            self.ledger.warn(
+                self.name,
+                "turnover",
+                f"most tracks of source {self.name!r} are missing from its next report, so they "
+                "end and get new ids",
+                "if its reports list only the tracks that have changed, give it as "
+                "FusionSource(incremental=True)",
+            )
+
+
+def _middle(values: Array) -> int:
+    return int(np.partition(values, len(values) // 2)[len(values) // 2])
