@@ -15,7 +15,7 @@ from ..functions.linalg import Array
 from ..reader import TrackFileContents
 from ..reader.format import STRUCTURED
 from ..tracker import FusionCentre, FusionSource, MetadataFuser
-from ..types.convert import read_state
+from ..types.convert import read_packed, read_state
 from ._fused import Fused
 from ._ground import Ground, Placed
 from ._measure import Measured
@@ -116,10 +116,11 @@ class _Outputs:
             numbers[track.id] = str(len(numbers) + 1)
         ordered = sorted(tracks, key=lambda track: numbers[track.id])
         for track in ordered:
-            mixture = read_state(track.states[-1]).mixture
-            single = len(mixture.means) == 1
-            for moment in (mixture.means, mixture.covars) if single else mixture.gaussian:
-                self._disk.write(moment.tobytes())
+            (components, _), moments, *_ = read_packed(track.states[-1], "a fused state")
+            if components > 1:
+                mean, covar = read_state(track.states[-1]).mixture.gaussian
+                moments = mean.tobytes() + covar.tobytes()
+            self._disk.write(moments)
         metadatas = [track.metadata for track in ordered]
         for key in {key for own in metadatas for key in own} - self._metadata.keys():
             self._metadata[key] = [None] * len(self._ids)

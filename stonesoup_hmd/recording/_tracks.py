@@ -1,7 +1,7 @@
 """Between Stone Soup's tracks and the table that every stage works on."""
 
-from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from datetime import datetime
 from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,8 +11,10 @@ import numpy as np
 from stonesoup.reader.base import TrackReader
 from stonesoup.types.track import Track
 
+from ..frame.placement import placement_of
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
+from ..picture.times import micros
 from ..reader import TrackFileContents, TrackFileReader
 from ..writer import TrackFileWriter
 
@@ -29,17 +31,41 @@ class Replay(TrackFileReader):
         self.contents = contents
 
 
+class _Checked:
+    """A source's tracks or reports, refused if writing them would lose states in silence."""
+
+    def __init__(self, items: Iterable) -> None:
+        self._items, self.placement = items, placement_of(items)
+
+    def __iter__(self) -> Iterator:
+        finished = set()
+        for item in self._items:
+            match item:
+                case Track() if str(item.id) in finished:
+                    raise FusionError(f"two tracks have the id {item.id!r}; give each its own")
+                case Track():
+                    finished.add(str(item.id))
+                case (datetime() as time, Collection() as tracks):
+                    if any(_starts_after(track, time) for track in tracks):
+                        raise FusionError(
+                            f"its report for {time} has a track with only later states; if a "
+                            "feeder reads ahead, let the tracks keep their whole history"
+                        )
+            yield item
+
+
+def _starts_after(track: Any, time: datetime) -> bool:
+    first = track.states[0].timestamp if isinstance(track, Track) and track.states else None
+    return isinstance(first, datetime) and micros(first) > micros(time)
+
+
 def read_tracks(tracks: Iterable, mapping: Any = None, **settings: Any) -> TrackFileReader:
     """A reader of the tracks. They go through a file, so they fuse just as their file would."""
     if mapping is not None and not _is_mapping(np.asarray(mapping, object)):
         raise FusionError(f"mapping is {mapping!r}; give 4 or 6 different indices, from 0")
-    if isinstance(tracks, Collection):
-        ids = Counter(str(track.id) for track in tracks if isinstance(track, Track))
-        if twice := [name for name, count in ids.items() if count > 1]:
-            raise FusionError(f"two tracks have the id {twice[0]!r}; give each its own")
     with TemporaryDirectory() as folder:
         path = Path(folder, "tracks.csv")
-        if not TrackFileWriter(path, tracks, mapping=mapping).write():
+        if not TrackFileWriter(path, _Checked(tracks), mapping=mapping).write():
             raise FusionError("it has no states; if it is a tracker, it may already have been run")
         reader = TrackFileReader(path, **settings)
     if mapping is None and not reader.geodetic:

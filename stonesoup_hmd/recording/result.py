@@ -1,17 +1,19 @@
 """What came of fusing, as plain data, and the files that show it."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from stonesoup.types.track import Track
 
 from ..bias import Bias
 from ..functions.errors import FusionError
+from ..reader import TrackFileContents
 from ..reader.format import from_cell, to_cell
 from ..writer import TrackFileWriter
 from ._fused import Fused
@@ -105,17 +107,10 @@ class FusionResult:
         with TemporaryDirectory() as folder:
             self._write_rows(path := Path(folder, FILES[0]))
             # The metadata comes last. Its text stays text, since 007 is not the same name as 7.
-            keys = sorted(self._fused.table.metadata)
-            headings = pandas.read_csv(path, nrows=0).columns[-len(keys) :]
-            texts = {
-                h: from_cell for h, key in zip(headings, keys) if key != "pairing_probability"
-            }
-            return pandas.read_csv(
-                path,
-                converters=texts | {"id": str},
-                parse_dates=["time"],
-                float_precision="round_trip",
-            )
+            time, name, *others = pandas.read_csv(path, nrows=0).columns
+            texts = {name, *others[-len(self._fused.table.metadata) :]} - {"pairing_probability"}
+            kinds = {own: from_cell if own in texts else _number for own in (name, *others)}
+            return pandas.read_csv(path, converters=kinds, na_filter=False, parse_dates=[time])
 
     def write(self, folder: str | Path) -> None:
         """Write the command's files. They replace earlier ones only once all are whole."""
@@ -151,15 +146,24 @@ class FusionResult:
 
     def _write_rows(self, path: Path) -> None:
         table = self._fused.table
-        _Writer(path, Replay(contents=table, max_history=1), origin=table.origin).write()
+        with progress(f"Writing {path.name}") as bar:
+            # Half of the work is in handing the rows over, and half in making their lines.
+            writer: Any = TrackFileWriter(path, _reports(table, bar), origin=table.origin)
+            writer.show_progress = lambda share: bar.update((1 + share) / 2 - bar.n)
+            writer.write()
 
 
-class _Writer(TrackFileWriter):
-    """Shows its progress."""
+def _reports(table: TrackFileContents, bar: Any) -> Iterator[tuple]:
+    """As much of each row as the writer looks at, which is quicker to make than a track."""
+    for rows in table.reports():
+        time, tracks = table.times[rows[0]].item(), []
+        for row in rows:
+            state = SimpleNamespace(mean=table.means[row], covar=table.covars[row], timestamp=time)
+            metadata = {key: column[row] for key, column in table.metadata.items()}
+            tracks.append(SimpleNamespace(id=table.ids[row], states=[state], metadata=metadata))
+        yield time, tracks
+        bar.update(rows.stop / table.rows_used / 2 - bar.n)
 
-    def write(self) -> int:
-        with progress(f"Writing {self.path.name}") as self._bar:
-            return super().write()
 
-    def show_progress(self, share: float) -> None:
-        self._bar.update(share - self._bar.n)
+def _number(cell: str) -> float:
+    return float(cell or "nan")
