@@ -12,6 +12,16 @@ from ..picture.estimates import alike
 _FEW = 400
 
 
+def packed(high: Array, low: Array) -> Array:
+    """One key for each pair of rows. It needs 64 bits, which is not the default everywhere."""
+    return high.astype(np.int64, copy=False) << 32 | low
+
+
+def unpacked(keys: Array) -> tuple[Array, Array]:
+    """The two rows that :func:`packed` was given."""
+    return keys >> 32, keys & 0xFFFFFFFF
+
+
 def clusters(i: Array, j: Array) -> Array:
     """A number for each pair, the same for pairs that a chain of shared members links."""
     size = i.max() + j.max() + 2

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.linalg import Array
+from ..functions.linalg import Array, log_det
 from ..picture import Estimates, Picture
 from ..picture.memory import Memory, schema_of
 from ..picture.table import Table
 from ..picture.times import NEVER, SECOND
+from ._gating import masked
 
 #: A miss of this many times the gate's χ², which is three times its radius, is no outlier.
 FAR = 9.0
@@ -23,6 +24,16 @@ class Steps(NamedTuple):
     jumped: Array
 
 
+def information_lost(detected: Array, predicted: Array, known: Array) -> Array:
+    """The share of a track's information that prediction has taken since its last detection.
+
+    This is less than the innovation's ``renewal`` for a young filter, whose error changes quickly
+    although it forgets nothing. Its older estimates then add nothing to its newest.
+    """
+    loss = log_det(masked(predicted, known)) - log_det(masked(detected, known))
+    return np.maximum(-np.expm1(-np.maximum(loss, 0) / np.maximum(known.sum(1), 1)), 0.02)
+
+
 class Continuity(Memory):
     schema = schema_of("tracks")
 
@@ -34,14 +45,19 @@ class Continuity(Memory):
         arrival, news, memory = picture.arrival, picture.innovations, self.tracks
         count, rows = len(picture.tracks), arrival.tracks
         memory.reserve(count)
+        later = news.elapsed > 0
+        renewal = np.zeros(len(rows))
+        if later.any():
+            known = (picture.tracks.estimates.known[rows] & news.predicted.known)[later]
+            sharp = memory.sharp.cut(picture.motion.ndim).covar[rows[later]]
+            renewal[later] = information_lost(sharp, news.predicted[later].covar, known)
         fresh = rows[arrival.detected | (memory.sharp.times[rows] == NEVER)]
         memory.sharp.put(fresh, picture.tracks.estimates[fresh].by_moments())
         steps = Steps(np.zeros(count), np.zeros(count), *np.zeros((2, count), bool))
-        steps.renewal[rows], steps.elapsed[rows] = news.renewal, news.elapsed
+        steps.renewal[rows], steps.elapsed[rows] = renewal, news.elapsed
         steps.strayed[rows], steps.jumped[rows] = news.surprise > 1, news.jumped
-        later = news.elapsed > 0
         rows = rows[later]
-        memory.renewal[rows], memory.interval[rows] = news.renewal[later], news.elapsed[later]
+        memory.renewal[rows], memory.interval[rows] = renewal[later], news.elapsed[later]
         memory.surprise[rows] = news.surprise[later]
         return steps
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Picture
-from ._assignment import best_pairs
+from ._assignment import best_pairs, packed, unpacked
 from ._gating import Gate
 
 _NONE = np.zeros(0, int)
@@ -81,10 +81,13 @@ def regrouped(
     """
     tracks, groups, used = picture.tracks, picture.groups, picture.in_use
     moved = used[labels[used] != tracks.group[used]]
-    affected = np.zeros(len(groups), bool)
-    affected[tracks.group[moved]] = affected[labels[moved][labels[moved] >= 0]] = True
+    # An orphan is a fused track that has lost its local tracks, and whose id is still on offer.
     orphans = groups.confirmed & (groups.expires >= picture.now)
     orphans[tracks.group[used]] = False
+    if not len(moved) and not np.count_nonzero(orphans):
+        return Grouping()
+    affected = np.zeros(len(groups), bool)
+    affected[tracks.group[moved]] = affected[labels[moved][labels[moved] >= 0]] = True
     if orphans.any():
         affected |= ~groups.confirmed
     rows = used[affected[tracks.group[used]]]
@@ -95,14 +98,14 @@ def regrouped(
     strayed, jumped = (
         np.zeros(len(rows), bool) if m is None else m[rows] for m in (strayed, jumped)
     )
+    # A cluster is the tracks with one label. Its home is a new group, unless it gains an old one.
     _, leaders, cluster = np.unique(labels[rows], return_index=True, return_inverse=True)
     homes = -1 - np.argsort(np.argsort(leaders))
     # A track that is joined by a newcomer has found a better partner, and is the same target.
-    youngest = np.zeros(len(leaders), int)
+    youngest = np.zeros(len(leaders), np.int64)
     np.maximum.at(youngest, cluster, groups.serial[old])
     upgraded = youngest[cluster] > tracks.joined[rows]
-    say = 1 + 0.5 * upgraded - 0.02 * strayed
-    claimed, by = _claims(picture, old[~jumped], cluster[~jumped], say[~jumped])
+    claimed, by = _claims(picture, *(own[~jumped] for own in (old, cluster, upgraded, strayed)))
     homes[by] = claimed
     if orphans.any() or jumped.any():
         orphans[old[jumped]] |= groups.confirmed[old[jumped]]
@@ -115,24 +118,43 @@ def regrouped(
     return Grouping(rows[leaving], new[leaving], np.unique(old[leaving & ~jumped]))
 
 
-def _claims(picture: Picture, old: Array, cluster: Array, say: Array) -> tuple[Array, Array]:
-    """The old groups that live on, and the cluster that each lives on in."""
+def _claims(
+    picture: Picture, old: Array, cluster: Array, upgraded: Array, strayed: Array
+) -> tuple[Array, Array]:
+    """The old groups that live on, and the cluster that each lives on in.
+
+    The arguments have an entry for each track, in the order in which the tracks joined. A group
+    goes to the cluster that has, in order of precedence:
+
+    1. most of its tracks;
+    2. most of them ``upgraded``, that is, joined by a newcomer;
+    3. fewest of them ``strayed``;
+    4. its senior track, the one that joined first.
+
+    Of two groups that want one cluster, a confirmed one wins, and then the older. The loser may
+    take another cluster only if that is as good by rules 1 and 2.
+    """
     if not len(old):
         return old, cluster
     senior = np.zeros(len(old), bool)
     senior[np.unique(old, return_index=True)[1]] = True
-    pairs, index = np.unique(old << 32 | cluster, return_inverse=True)
-    overlap = np.bincount(index, say + 0.01 * senior)
-    group, cluster = pairs >> 32, pairs & 0xFFFFFFFF
-    most = np.zeros(len(picture.groups))
-    np.maximum.at(most, group, overlap)
-    # An id goes only where most of its tracks do. Of two that claim one cluster, the older wins.
-    worthy = overlap > most[group] - 0.25
-    group, cluster, overlap = group[worthy], cluster[worthy], overlap[worthy]
-    age = -picture.groups.serial[group] + (picture.groups.confirmed[group].astype(int) << 50)
-    rank = np.unique(age, return_inverse=True)[1] + 1
-    chosen = best_pairs(group, cluster, rank + overlap / (1 + overlap.sum()))
+    claims, index = np.unique(packed(old, cluster), return_inverse=True)
+    group, cluster = unpacked(claims)
+    strength = _ranks(np.bincount(index), np.bincount(index, upgraded))
+    preference = _ranks(-np.bincount(index, strayed), np.bincount(index, senior))
+    strongest = np.zeros(len(picture.groups), int)
+    np.maximum.at(strongest, group, strength)
+    age = _ranks(picture.groups.confirmed[group], -picture.groups.serial[group])
+    # All the preferences together are worth less than one place in the order of age.
+    gain = age + preference / (1 + preference.sum())
+    chosen = best_pairs(group, cluster, gain * (strength == strongest[group]))
     return group[chosen], cluster[chosen]
+
+
+def _ranks(first: Array, second: Array) -> Array:
+    """Each entry's rank from 1 up, by one key and then by another. Equal entries share a rank."""
+    keys = packed(*(np.unique(key, return_inverse=True)[1] for key in (first, second)))
+    return np.unique(keys, return_inverse=True)[1] + 1
 
 
 def _heirs(
