@@ -62,7 +62,7 @@ def run_rule(rule: Rule, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         return map_arrays(np.copy, inputs[0])
     parts = _blocks(weights, max(1, _BLOCK // max(m.size for m in inputs) ** 2))
     results = [_run_block(rule, [_block(m, part) for m in flat], weights[part]) for part in parts]
-    fused = concatenate(results)
+    fused = concatenate(results) if len(results) > 1 else results[0]
     if not weights.all():
         fused = select(fused, np.argsort(np.concatenate(parts)))
     return map_arrays(lambda array: array.reshape(*batch, *array.shape[1:]), fused)

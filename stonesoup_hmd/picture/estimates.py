@@ -1,7 +1,7 @@
 """Many densities on one state, a row each."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -126,7 +126,7 @@ class Estimates:
 
     def arrays(self) -> dict[str, Array]:
         """:meta private:"""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: getattr(self, name) for name in self.__slots__}
 
     def put(self, rows: Any, other: "Estimates") -> None:
         """Overwrite some rows. The arrays widen as far as the new rows need.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,8 +89,14 @@ class _ReadOnly:
 
 def _locked(array: Array) -> Array:
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
+
+
+@lru_cache(maxsize=16)
+def _ranks(names: tuple[str, ...]) -> Array:
+    """The place of each name in alphabetical order."""
+    return np.argsort(np.argsort(names, kind="stable"))
 
 
 @dataclass(frozen=True)
@@ -110,6 +116,10 @@ class Picture:
         The centre's rule.
     arrival : :class:`Arrival`
         What the newest report changed.
+    innovations
+        For each of the arrival's tracks, how its report differs from the ``predicted`` one that it
+        built on. Its ``surprise`` is above 1 if it has moved more than its source's tracks do, and
+        ``jumped`` is True if no manoeuvre could have taken it there.
     tracks
         An array for each of these, with a row for each local track. Only the rows in
         :attr:`in_use` are sure to hold a track.
@@ -186,12 +196,11 @@ class Picture:
         return self._listed(self.in_use[~idle | (others == 0)])
 
     def _listed(self, rows: Array) -> Array:
-        names = [str(channel and channel.name) for channel in self.channels]
-        ranks = np.argsort(np.argsort(names, kind="stable"))
+        ranks = _ranks(tuple(str(channel and channel.name) for channel in self.channels))
         group, source = self.track_table.group[rows], self.track_table.source[rows]
-        order = np.argsort(group * len(ranks) + ranks[source])
+        order = (group * len(ranks) + ranks[source]).argsort()
         rows, group = rows[order], group[order]
-        places = np.arange(len(rows)) - np.searchsorted(group, group)
+        places = np.arange(len(rows)) - group.searchsorted(group)
         matrix = np.full((len(self.group_table), places.max(initial=0) + 1), -1)
         matrix[group, places] = rows
         return _locked(matrix)

@@ -1,6 +1,7 @@
 """Monte Carlo runs, shown to a strategy as the picture of a centre with a target for each."""
 
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class RunPictures:
         self._fed: dict[int, tuple[Array, Estimates]] = {}
         self._failures: dict[int, str] = {}
 
-    def picture(self, time: datetime, *news: Arrival | Innovations) -> Picture:
+    def picture(self, time: datetime, *news: Any) -> Picture:
         parts = self.fuser, self.motion, self.filling, self.channels
         picture = Picture(time, *parts, self.tracks, self.groups, self._failed, *news)
         # The groups never change, so the picture need not list them afresh.
