@@ -2,12 +2,11 @@ import gc
 import os
 
 import pytest
+from hypothesis import settings
 
-# Set before NumPy and Matplotlib load, here and in each worker and subprocess. The arrays are
+# Each worker and subprocess inherits these; here NumPy may have loaded already. The arrays are
 # small and xdist fills the cores, so more threads would only wait for each other.
 os.environ.update(MPLBACKEND="Agg", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-
-from hypothesis import settings
 
 settings.register_profile("quick", max_examples=15, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
