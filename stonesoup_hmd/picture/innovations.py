@@ -1,6 +1,7 @@
 """How each local track's new report differs from the prediction of the one that it built on.
 
 That difference is the track's *innovation*. It is worked out here once, as the report arrives.
+Nothing is decided here: the associator acts on a track that has strayed or jumped.
 """
 
 from dataclasses import dataclass, fields
@@ -82,6 +83,7 @@ def innovations_of(
     innovation = whole * axes
     squared, compared = np.square(innovation), axes.any(1)
     variance, vague = diagonal(covar) + _TINY, diagonal(prior) + _TINY
+    # The χ² on each axis, if the source is a filter and if it gives raw reports.
     as_filter = squared / np.maximum(vague - variance, CentreTuning.least_gain * variance)
     as_raw = squared / (vague + variance)
 

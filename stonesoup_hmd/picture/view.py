@@ -141,7 +141,7 @@ class Picture:
         - ``serial``: a number that is larger the younger the group is, or 0 for an empty row.
         - ``confirmed``: whether it is output.
         - ``estimates`` and ``metadata``: those of the last step.
-        - ``restarts``: how often the associator has found that it held a wrong track.
+        - ``restarts``: how often its past estimates have been disowned, as after a wrong track.
         - ``held``: when it last had a track that could have started it.
         - ``expires``: until when, once it has no tracks, a new one may take over its id.
     """

@@ -143,7 +143,7 @@ class Publisher(Memory):
             track, last = memory.track[group], memory.metadata[group] or _EMPTY
             states, metadatas = track.states, track.metadatas
             own = dict(label, sources=dict(label["sources"]))
-            if sure == sure:
+            if sure == sure:  # It is NaN if the associator gives none.
                 own["pairing_probability"] = sure
             unreported = () if whole else tuple((~estimates.known[row]).nonzero()[0].tolist())
             if unreported or "unreported" in last:
@@ -164,6 +164,7 @@ class Publisher(Memory):
             if metadatas and not metadatas[-1].keys() <= last.keys():
                 # What a user has added to the fused track stays.
                 metadata = {k: v for k, v in metadatas[-1].items() if k not in last} | own
+            # A further step at the same time replaces the state that the last one gave.
             while states and states[-1].timestamp >= time:
                 del states[-1], metadatas[-1]
             states.append(state)

@@ -2,6 +2,25 @@
 
 A *local track* is one source's track. A *group* is the local tracks that are taken for one target,
 and a *fused track* is a group that has been confirmed, and so is output.
+
+A :class:`Report` is all that one source sent for one time: a *scan*, from which a missing track
+has ended, or a message of an *incremental* source, which lists only what has changed. In the
+tables, a track's ``reports`` column is its own part of the newest one. A *detection* is a state
+that a measurement lies behind, as opposed to one that its source has only predicted.
+
+A *step* takes the reports that are due, and need not move time on. Say that source A has sent its
+scan for t = 5, whose step predicted B's tracks to then. B's scan for t = 5 gets a second step:
+
+- A track that is missing is forgotten at once. If its group is left empty, the manager ends the
+  fused track or lets it coast.
+- A track that is new starts a group of its own, which the associator may merge with another.
+- A track that has moved 50 km is stored like any other, and its innovation is marked ``jumped``.
+  It is the associator that takes it out of its group, so that it gets a new fused id.
+- Each group that has changed is fused again, and its new state replaces the one for t = 5.
+
+Between steps, the store keeps each track's newest report and each group's estimate. Each source
+has an *account* (what has been learnt of it), a *channel* (its settings) and its counts in the
+*ledger*. Each component keeps its own memory, by the store's rows.
 """
 
 import datetime
@@ -52,12 +71,13 @@ class Stepper(Memory):
     def step(self, time: datetime.datetime, reports: Sequence[Report]) -> bool:
         """Take in some reports, renew the fused tracks, and say whether anything changed."""
         store, settings = self.store, self.settings
-        # 1. Finish with the last time, and move on.
+        # 1. Finish with the last time, and move on if this one is later.
         self.adopt_feedback()
         self._correct_biases(time)
         store.advance(time, restart=any(report["restarts"] for report in reports))
 
-        # 2. A source at a time: update its tracks, predict the others, and associate.
+        # 2. A source at a time: update its tracks, predict the others (``update_tracks`` does
+        # both), and associate.
         for name, own in _by_source(reports).items():
             picture = store.picture(*update_tracks(store, self.feedback, name, own))
             for component in settings.components.values():
@@ -100,9 +120,9 @@ class Stepper(Memory):
     def _manage(self) -> Picture:
         """Let the manager end and confirm groups, and give the picture that results."""
         store, manager = self.store, self.settings.manager
-        unheld = store.hold(manager.coast_time)
-        if len(unheld):
-            store.end_groups(unheld[np.asarray(manager.end(store.picture(), unheld), bool)])
+        coasting = store.hold(manager.coast_time)
+        if len(coasting):
+            store.end_groups(coasting[np.asarray(manager.end(store.picture(), coasting), bool)])
         picture = store.picture()
         tentative = ((store.groups.serial > 0) & ~store.groups.confirmed).nonzero()[0]
         if len(tentative):
@@ -120,6 +140,7 @@ class Stepper(Memory):
             estimates = store.groups.estimates[groups].cut(picture.motion.ndim)
             if occupied.any():
                 estimates.put(occupied, self._by_strategy(picture, groups[occupied]))
+            # A group with no tracks coasts on its last estimate.
             estimates.put(~occupied, picture.predicted(estimates[~occupied])[0])
         store.keep_estimates(groups, estimates)
         shown = store.groups.confirmed[groups]

@@ -32,14 +32,15 @@ class Store(Memory):
     """A row for each local track and each group, with the columns that :class:`Picture` lists.
 
     A local track is *in use* while it is in a group. Once it has aged out it keeps its row for a
-    time, in case it comes back.
+    time, in case it comes back. A track that its source has ended loses its row at once. A free
+    row has a ``source`` of -1 among the tracks, and a ``serial`` of 0 among the groups.
     """
 
     schema = schema_of("time", "now", "steps", "sources", "tracks", "groups", "serial")
     derived = ("listeners",)
 
     def __init__(self) -> None:
-        #: The centre's time, the same in microseconds, and those of its recent steps.
+        #: The centre's time, the same in microseconds, and its recent values, each only once.
         self.time: Any = None
         self.now = NEVER
         self.steps: deque[int] = deque(maxlen=1000)
@@ -63,7 +64,8 @@ class Store(Memory):
             direction=-1,
         )
         # Since the last step, a group is ``touched`` by any change and ``relabelled`` by one to
-        # its metadata. It is ``renewed`` if more than time has changed since the last time.
+        # its metadata. It is ``renewed`` if it has had a detection or a change of members since
+        # the centre's time last moved on, and is then output as an update and not a prediction.
         self.groups = Table(
             **GROUP_COLUMNS, detected=NEVER, touched=False, relabelled=False, renewed=False
         )
@@ -203,7 +205,11 @@ class Store(Memory):
         self.groups.restarts[groups[groups >= 0]] += 1
 
     def admit(self, account: Account, rows: Array) -> None:
-        """Renew the lives of a source's tracks, and put to use such of these rows as are fit."""
+        """Renew the lives of a source's tracks, and put to use such of these rows as are fit.
+
+        A track's *life* is how long it is used after a detection. Each that is put to use starts
+        a tentative group of its own.
+        """
         tracks, clock, channel = self.tracks, account.clock, self.sources.channels[account.number]
         own = (tracks.source == account.number).nonzero()[0]
         clock.renew_life(channel.max_age)
@@ -312,7 +318,10 @@ class Store(Memory):
         return rows[moving], targets[moving]
 
     def hold(self, coast_time: datetime.timedelta) -> Array:
-        """Note which groups a track keeps alive, and give the fused tracks that lack one."""
+        """Note which groups a track keeps alive, and give the fused tracks that lack one.
+
+        Only a track whose source may start tracks *holds* a group. Empty tentative groups end.
+        """
         tracks, groups = self.tracks, self.groups
         rows = (tracks.group >= 0).nonzero()[0]
         occupied = np.bincount(tracks.group[rows], minlength=len(groups)) > 0

@@ -26,7 +26,10 @@ _USED, _REPEATED, _LATE, _REFUSED = range(len(OUTCOMES))
 def update_tracks(
     store: Store, feedback: Feedback, name: Hashable, reports: Sequence[Report]
 ) -> tuple[Arrival, Innovations]:
-    """Put one source's reports of this step into the store, and say what they changed."""
+    """Put one source's reports of this step into the store, and say what they changed.
+
+    Every other track in use is also brought to the centre's time, or set aside if it is too old.
+    """
     return _Updater(store, feedback, name, reports).run()
 
 
@@ -44,6 +47,7 @@ class _Change(NamedTuple):
     """The tracks that have a new state. The fields are as in :class:`Arrival` and a batch."""
 
     tracks: Array
+    #: A mask. In the store and in snapshots, ``detected`` is the time of the newest detection.
     detected: Array
     previous: Estimates
     basis: Estimates
@@ -114,6 +118,7 @@ class _Updater:
         """Take one batch, which may ``repeat`` the time of the source's last scan."""
         store, snapshots = self.store, batch.snapshots
         self._end_tracks(batch)
+        # ``places`` index the batch, and ``rows`` the store. From here on, a report is a track's.
         places, reports = read_snapshots(snapshots, self.channel, store.time, self.ledger)
         rows = store.rows_of(self.account, [snapshots.ids[place] for place in places.tolist()])
         outcomes = self._judge(batch, places, rows, reports.times)

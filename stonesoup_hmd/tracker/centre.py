@@ -205,8 +205,9 @@ class FusionCentre(Tracker):
     ) -> Output:
         """Take one source's report: all its tracks at one time, unless it is incremental.
 
-        A report that repeats an earlier one changes nothing, and a different one for the same time
-        takes its place. One that is dated far ahead waits until another bears it out.
+        A track that is missing from a whole report has ended. A report that repeats an earlier
+        one changes nothing, and a different one from that source for the same time takes its
+        place. One that is dated far ahead waits until another bears it out.
 
         Parameters
         ----------
