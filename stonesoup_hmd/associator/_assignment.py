@@ -22,6 +22,17 @@ def unpacked(keys: Array) -> tuple[Array, Array]:
     return keys >> 32, keys & 0xFFFFFFFF
 
 
+def repeats(rows: Array) -> bool:
+    """Whether any of these numbers, none of them negative, comes twice."""
+    return np.count_nonzero(np.bincount(rows)) < len(rows)
+
+
+def distinct(keys: Array) -> Array:
+    """As ``np.unique``, which costs several times as much."""
+    keys = np.sort(keys)
+    return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
+
+
 def clusters(i: Array, j: Array) -> Array:
     """A number for each pair, the same for pairs that a chain of shared members links."""
     size = i.max() + j.max() + 2
@@ -32,9 +43,10 @@ def clusters(i: Array, j: Array) -> Array:
 def best_pairs(i: Array, j: Array, gain: Array) -> Array:
     """The indices of the pairs (i, j) of greatest total gain that use no i and no j twice."""
     worthy = (gain > 0).nonzero()[0]
-    i, j, gain = i[worthy], j[worthy], gain[worthy]
-    if not len(worthy):
+    i, j = i[worthy], j[worthy]
+    if not repeats(i) and not repeats(j):
         return worthy
+    gain = gain[worthy]
     # If every i can have its favourite, that is the answer, and most clusters are so.
     order = np.lexsort([-gain, i])
     favourites = order[np.append(True, np.diff(i[order]) != 0)]

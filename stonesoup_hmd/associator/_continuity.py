@@ -4,21 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.linalg import Array, log_det
+from ..functions.linalg import Array
 from ..picture import Estimates, Picture
 from ..picture.memory import Memory, schema_of
 from ..picture.table import Table
-from ..picture.times import NEVER, SECOND
-from ._gating import masked
-
-#: A miss of this many times the gate's χ², which is three times its radius, is no outlier.
-FAR = 9.0
+from ..picture.times import NEVER
+from ._gating import invertible, masked
+from ._tuning import AssociationTuning
 
 
-class Steps(NamedTuple):
-    """The fields of the newest report's ``Innovations``, for each row of the picture's tracks."""
+class TrackInnovations(NamedTuple):
+    """The newest report's ``Innovations``, with an entry for every row of the picture's tracks."""
 
-    renewal: Array
+    #: As :func:`information_lost` gives it, or 0 if the track has no new detection.
+    lost: Array
     elapsed: Array
     strayed: Array
     jumped: Array
@@ -27,41 +26,50 @@ class Steps(NamedTuple):
 def information_lost(detected: Array, predicted: Array, known: Array) -> Array:
     """The share of a track's information that prediction has taken since its last detection.
 
-    This is less than the innovation's ``renewal`` for a young filter, whose error changes quickly
+    From the covariances P then and P⁻ now, on n known coordinates, it is 1 − (|P| / |P⁻|)^(1/n).
+    That is less than the innovation's ``renewal`` for a young filter, whose error changes quickly
     although it forgets nothing. Its older estimates then add nothing to its newest.
     """
-    loss = log_det(masked(predicted, known)) - log_det(masked(detected, known))
-    return np.maximum(-np.expm1(-np.maximum(loss, 0) / np.maximum(known.sum(1), 1)), 0.02)
+    before, after = np.linalg.slogdet(invertible(masked(np.array([detected, predicted]), known)))[
+        1
+    ]
+    kept = np.exp(np.minimum(before - after, 0) / np.maximum(known.sum(1), 1))
+    return np.maximum(1 - kept, AssociationTuning.least_lost)
 
 
 class Continuity(Memory):
+    """For each local track, what its newest detection showed."""
+
     schema = schema_of("tracks")
 
     def __init__(self) -> None:
-        # ``sharp`` is the estimate at the newest detection, before prediction has blurred it.
-        self.tracks = Table(sharp=Estimates.blank(1), interval=0.0, renewal=0.02, surprise=0.0)
+        # ``sharp`` has the covariance at that detection, before prediction has blurred it.
+        lost = AssociationTuning.least_lost
+        self.tracks = Table(sharp=Estimates.blank(1), interval=0.0, lost=lost, surprise=0.0)
+        self.tracks.schema = schema_of("sharp", "interval", "surprise", renewal="lost")
 
-    def follow(self, picture: Picture) -> Steps:
-        arrival, news, memory = picture.arrival, picture.innovations, self.tracks
-        count, rows = len(picture.tracks), arrival.tracks
+    def follow(self, picture: Picture, estimates: Estimates) -> TrackInnovations:
+        """Take in the newest report. ``estimates`` has every track's Gaussian."""
+        arrival, innovations, memory = picture.arrival, picture.innovations, self.tracks
+        count, rows = len(estimates), arrival.tracks
         memory.reserve(count)
-        later = news.elapsed > 0
-        renewal = np.zeros(len(rows))
-        if later.any():
-            known = (picture.tracks.estimates.known[rows] & news.predicted.known)[later]
-            sharp = memory.sharp.cut(picture.motion.ndim).covar[rows[later]]
-            renewal[later] = information_lost(sharp, news.predicted[later].covar, known)
-        fresh = rows[arrival.detected | (memory.sharp.times[rows] == NEVER)]
-        memory.sharp.put(fresh, picture.tracks.estimates[fresh].by_moments())
-        steps = Steps(np.zeros(count), np.zeros(count), *np.zeros((2, count), bool))
-        steps.renewal[rows], steps.elapsed[rows] = renewal, news.elapsed
-        steps.strayed[rows], steps.jumped[rows] = news.surprise > 1, news.jumped
-        rows = rows[later]
-        memory.renewal[rows], memory.interval[rows] = renewal[later], news.elapsed[later]
-        memory.surprise[rows] = news.surprise[later]
-        return steps
+        memory.sharp = sharp = memory.sharp.cut(picture.motion.ndim)
+        lost, elapsed = np.zeros(count), np.zeros(count)
+        strayed, jumped = np.zeros(count, bool), np.zeros(count, bool)
+        elapsed[rows], jumped[rows] = innovations.elapsed, innovations.jumped
+        strayed[rows] = innovations.surprise > 1
+        later = innovations.elapsed.nonzero()[0]
+        if len(timed := rows[later]):
+            predicted = innovations.predicted
+            known = estimates.known.take(timed, 0) & predicted.known.take(later, 0)
+            covars = sharp.covar.take(timed, 0), predicted.covar.take(later, 0)
+            memory.lost[timed] = lost[timed] = information_lost(*covars, known)
+            memory.interval[timed] = elapsed[timed]
+            memory.surprise[timed] = innovations.surprise[later]
+        fresh = rows[arrival.detected | (sharp.times[rows] == NEVER)]
+        sharp.covars[fresh], sharp.times[fresh] = estimates.covars.take(fresh, 0), picture.now
+        return TrackInnovations(lost, elapsed, strayed, jumped)
 
-    def rates(self, picture: Picture, rows: Array) -> Array:
-        """How many independent samples of its error each track gives in a second."""
-        age = (picture.now - picture.tracks.detected[rows]) / SECOND
-        return self.tracks.renewal[rows] / np.maximum(self.tracks.interval[rows], age + 1e-9)
+    def rates(self, rows: Array, ages: Array) -> Array:
+        """The share of its information that each track loses in a second, at these ages."""
+        return self.tracks.lost[rows] / np.maximum(self.tracks.interval[rows], ages + 1e-9)

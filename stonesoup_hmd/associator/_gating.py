@@ -10,6 +10,7 @@ from ..functions.densities import Gaussian
 from ..functions.linalg import Array
 from ..picture import Estimates
 from ..picture.estimates import row_codes
+from ..picture.fusion import joined
 from ..types.angles import wrapping
 from ._assignment import best_pairs, clusters
 from ._neighbours import neighbours
@@ -18,38 +19,50 @@ from ._neighbours import neighbours
 _BLOCK = 20_000
 
 
-def comparable(first: Estimates, second: Estimates) -> tuple[Gaussian, Gaussian, Array]:
-    """Both sides' Gaussians, made alike where either is filling, and the coordinates shared."""
-    shared = first.known & second.known
-    (mean, covar), (other, other_covar) = first.gaussian, second.gaussian
-    if np.count_nonzero(first.angles) or np.count_nonzero(second.angles):
-        marks = _wrapping(first), _wrapping(second)
+def compared(estimates: Estimates, sides: Array) -> tuple[Array, Array, Array]:
+    """The means (2, K, n) and covariances of K pairs of Gaussians, whose rows are ``sides``.
+
+    The two sides are made alike where either is filling. Also gives the coordinates shared.
+    """
+    means, covars = estimates.means[:, 0].take(sides, 0), estimates.covars[:, 0].take(sides, 0)
+    known = estimates.known.take(sides, 0)
+    shared = known[0] & known[1]
+    if np.count_nonzero(estimates.angles):
+        marks = _wrapping(estimates.angles[sides.ravel()], shared.shape[1]).reshape(means.shape)
         # A plain number far beyond a turn is no angle, whatever the other side says.
-        plausible = np.maximum(np.abs(mean), np.abs(other)) <= 4 * np.pi
-        wraps = marks[0] & marks[1] | (marks[0] | marks[1]) & plausible
-        other = other - 2 * np.pi * wraps * np.round((other - mean) / (2 * np.pi))
-    if not shared.all():
-        mean, other = mean * shared, other * shared
-        covar, other_covar = masked(covar, shared, 0.5), masked(other_covar, shared, 0.5)
-    return Gaussian(mean, covar), Gaussian(other, other_covar), shared
+        wraps = marks.all(0) | marks.any(0) & (np.abs(means).max(0) <= 4 * np.pi)
+        means[1] -= 2 * np.pi * wraps * np.round((means[1] - means[0]) / (2 * np.pi))
+    if np.count_nonzero(shared) < shared.size:
+        means, covars = means * shared, masked(covars, shared, 0.5)
+    return means, covars, shared
 
 
 def masked(covars: Array, kept: Array, variance: float = 1.0) -> Array:
     """Covariances in which each coordinate that is not kept stands alone, with this variance."""
-    if kept.all():
+    if np.count_nonzero(kept) == kept.size:
         return covars
     both = kept[:, :, None] & kept[:, None, :]
     return np.where(both, covars, variance * np.eye(kept.shape[1]))
 
 
-def _wrapping(estimates: Estimates) -> Array:
-    marks = np.zeros(estimates.known.shape, bool)
-    for row in estimates.angles.nonzero()[0]:
-        marks[row, wrapping(estimates.angles[row])] = True
+def invertible(covars: Array, means: Array | float = 0.0) -> Array:
+    """Give each coordinate that is known exactly a variance at the level of rounding, in place."""
+    variances = np.einsum("...ii->...i", covars)
+    variances += 1e-10 * variances + (1e-26 * means * means + 1e-60)
+    return covars
+
+
+def _wrapping(angles: Array, ndim: int) -> Array:
+    """For each row's angles, a mask of the coordinates that wrap round."""
+    marks = np.zeros((len(angles), ndim), bool)
+    for row in angles.nonzero()[0]:
+        marks[row, wrapping(angles[row])] = True
     return marks
 
 
 class Gate(NamedTuple):
+    """A χ² test of two estimates, whose errors have this correlation."""
+
     probability: float
     correlation: float
 
@@ -88,6 +101,9 @@ class Gate(NamedTuple):
         return i[chosen], j[chosen]
 
     def _test(self, first: Estimates, second: Estimates) -> tuple[Array, Array, Array]:
-        own, other, shared = comparable(first, second)
+        """Each pair's χ², the log determinant of its covariance, and the coordinates shared."""
+        both = joined(first.by_moments(), second.by_moments())
+        means, covars, shared = compared(both, np.arange(len(both)).reshape(2, -1))
+        own, other = map(Gaussian, means, covars)
         with np.errstate(over="ignore"):
             return *separation(own, other, self.correlation), shared

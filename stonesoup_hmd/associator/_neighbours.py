@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from ..functions.linalg import Array, diagonal
 from ..picture import Estimates
 from ..picture.estimates import alike
+from ..picture.fusion import joined
 
 #: Up to this many pairs, trying them all is quicker than building a spatial index.
 _FEW_PAIRS = 50_000
@@ -18,46 +19,50 @@ def neighbours(first: Estimates, second: Estimates, threshold: float) -> tuple[A
 
     A pair that shares no coordinate is left out.
     """
-    found = [(np.zeros(0, int), np.zeros(0, int))]
-    for rows, columns in product(alike(first.kinds()), alike(second.kinds())):
-        shared = first.known[rows[0]] & second.known[columns[0]]
-        if shared.any():
-            shared[[*(first.angles[rows[0]] or ()), *(second.angles[columns[0]] or ())]] = False
-            shared &= threshold < np.inf
-            i, j = _overlapping(
-                _boxes(first, rows, shared, threshold), _boxes(second, columns, shared, threshold)
-            )
-            found.append((rows[i], columns[j]))
-    i, j = map(np.concatenate, zip(*found))
-    return i, j
+    rows = np.arange(len(first) + len(second))
+    i, j = neighbours_among(joined(first, second), *np.split(rows, [len(first)]), threshold)
+    return i, j - len(first)
 
 
-def _boxes(
-    estimates: Estimates, rows: Array, axes: Array, threshold: float
+def neighbours_among(
+    estimates: Estimates, rows: Array, columns: Array, threshold: float
 ) -> tuple[Array, Array]:
-    """Centres and squared half-widths, with a row for each axis."""
-    points = estimates.mean.T[axes].take(rows, 1)
-    variances = np.maximum(diagonal(estimates.covar).T[axes].take(rows, 1), 0)
-    return points, threshold * variances + np.square(1e-12 * points) + 1e-300
-
-
-def _overlapping(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-    (points, widths), (others, other_widths) = first, second
-    counts = points.shape[1], others.shape[1]
-    if not len(points):
-        return np.divmod(np.arange(counts[0] * counts[1]), counts[1])
-    if counts[0] * counts[1] <= _FEW_PAIRS:
-        i, j = (
-            np.square(points[0, :, None] - others[0]) <= widths[0, :, None] + other_widths[0]
-        ).nonzero()
-    else:
-        i, j = _by_trees(np.hstack([points, others]), np.hstack([widths, other_widths]), counts[0])
-    for axis in range(len(points)):
-        keep = (
-            np.square(points[axis, i] - others[axis, j]) <= widths[axis, i] + other_widths[axis, j]
-        )
-        i, j = i[keep], j[keep]
+    """As :func:`neighbours`, between two sets of rows of the same Gaussians."""
+    kinds, found = estimates.kinds(), [(rows[:0], columns[:0])]
+    for first, second in product(alike(kinds[rows]), alike(kinds[columns])):
+        first, second = rows[first], columns[second]
+        shared = estimates.known[first[0]] & estimates.known[second[0]]
+        if np.count_nonzero(shared):
+            for angle in *(estimates.angles[first[0]] or ()), *(estimates.angles[second[0]] or ()):
+                shared[angle] = False
+            axes = shared.nonzero()[0][: None if threshold < np.inf else 0]
+            both = np.concatenate([first, second])
+            points = estimates.means[:, 0].T[axes].take(both, 1)
+            variances = diagonal(estimates.covars[:, 0]).T[axes].take(both, 1)
+            widths = threshold * np.maximum(variances, 0) + np.square(1e-12 * points) + 1e-300
+            i, j = _overlapping(points, widths, len(first))
+            found.append((both[i], both[j]))
+    i, j = found[1] if len(found) == 2 else map(np.concatenate, zip(*found))
     return i, j
+
+
+def _overlapping(points: Array, widths: Array, count: int) -> tuple[Array, Array]:
+    """Each of the first ``count`` boxes with each of the rest that is within reach on every axis.
+
+    The boxes' centres and squared half-widths have a row for each axis.
+    """
+    others = points.shape[1] - count
+    if not len(points):
+        i, j = np.divmod(np.arange(count * others), others)
+    elif count * others <= _FEW_PAIRS:
+        gaps = np.square(points[0, :count, None] - points[0, count:])
+        i, j = (gaps <= widths[0, :count, None] + widths[0, count:]).nonzero()
+    else:
+        i, j = _by_trees(points, widths, count)
+    j = j + count
+    gaps = np.square(points.take(i, 1) - points.take(j, 1))
+    near = (gaps <= widths.take(i, 1) + widths.take(j, 1)).all(0)
+    return i[near], j[near]
 
 
 def _by_trees(points: Array, widths: Array, count: int) -> tuple[Array, Array]:

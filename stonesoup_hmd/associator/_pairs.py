@@ -4,20 +4,19 @@ Two tracks of one target differ by noise alone. So each pair has a fading estima
 difference, in information form. The nearer that is to zero, the better the pair scores.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..functions.linalg import Array
 from ..migration import Checkpoint
-from ..picture import Picture
 from ..picture.memory import Memory, schema_of
+from ._assignment import distinct, packed, unpacked
 from ._scale import Scales
 
 Columns = dict[str, Array]
-#: A pair is ``first << 32 | second``, with the lower row first.
 _BLANK = {
+    # The rows of the two tracks, packed with the lower first.
     "key": 0,
     # The number of coordinates that the two tracks share, and of positions among those.
     "dof": 0,
@@ -43,14 +42,15 @@ _BLANK = {
 
 
 def keys_of(first: Array, second: Array) -> Array:
-    return np.minimum(first, second) << 32 | np.maximum(first, second)
+    """The key of each pair of rows, whichever comes first."""
+    return packed(np.minimum(first, second), np.maximum(first, second))
 
 
 def find(keys: Array, wanted: Array) -> tuple[Array, Array]:
     """Where each wanted key is among sorted keys, and whether it is there at all."""
     if not len(keys):
         return np.zeros(wanted.shape, int), np.zeros(wanted.shape, bool)
-    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    places = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     return places, keys[places] == wanted
 
 
@@ -67,58 +67,53 @@ class Pairs(Memory):
     def restore(self, state: dict[str, Any], checkpoint: Checkpoint, path: str) -> None:
         super().restore(state, checkpoint, path)
         if self.columns:
-            checkpoint.check(self.columns, _blank(np.zeros(0, int), 0), f"{path}/columns")
+            checkpoint.check(self.columns, _blank(np.zeros(0, np.int64), 0), f"{path}/columns")
 
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]
 
     def tracks(self) -> tuple[Array, Array]:
-        return self["key"] >> 32, self["key"] & 0xFFFFFFFF
+        """The rows of each pair's two tracks."""
+        return unpacked(self["key"])
 
     def keep(self, usable: Array) -> None:
         """Drop the pairs of every track that this mask leaves out."""
         if self.columns:
             first, second = self.tracks()
-            kept = usable[first] & usable[second]
-            if not kept.all():
-                self.columns = taken(self.columns, kept.nonzero()[0])
+            kept = (usable[first] & usable[second]).nonzero()[0]
+            if len(kept) < len(first):
+                self.columns = taken(self.columns, kept)
 
-    def among(self, changed: Array, more: Sequence[Array], ndim: int) -> Columns:
-        """A copy of the pairs of the tracks in this mask, and of those with some more keys."""
-        self.columns = self.columns or _blank(np.zeros(0, int), ndim)
+    def split(self, changed: Array, more: Array, ndim: int) -> tuple[Columns, Array]:
+        """The pairs of the tracks in this mask, with some more keys; and the places of the rest.
+
+        The arrays may be the history's own, so they are to be replaced and not written to.
+        """
+        self.columns = self.columns or _blank(more[:0], ndim)
         first, second = self.tracks()
-        keys = np.unique(np.concatenate([self["key"][changed[first] | changed[second]], *more]))
-        places, old = find(self["key"], keys)
-        if old.all():
-            return taken(self.columns, places)
-        pairs = _blank(keys, ndim)
-        for name, column in pairs.items():
-            column[old] = self[name][places[old]]
-        return pairs
+        touched = changed[first] | changed[second]
+        rest, new = (~touched).nonzero()[0], more[~find(self["key"], more)[1]]
+        pairs = taken(self.columns, touched.nonzero()[0]) if len(rest) else dict(self.columns)
+        return _merged(pairs, _blank(distinct(new), ndim)) if len(new) else pairs, rest
 
-    def replace(self, changed: Array, pairs: Columns) -> None:
-        """Put these in place of the pairs of the tracks in this mask."""
-        self.keep(~changed)
-        if len(self["key"]):
-            pairs = {name: np.concatenate([self[name], pairs[name]]) for name in pairs}
-            pairs = taken(pairs, np.argsort(pairs["key"], kind="stable"))
-        self.columns = pairs
-
-    def scales(self, kind: Scales, picture: Picture, others: Array) -> Array:
-        """The scale between the reporting source and the source of each of these tracks."""
-        values = [c and kind.get(source_key(picture, c.name)) or 1.0 for c in picture.channels]
-        return np.array(values)[picture.tracks.source[others]]
+    def join(self, pairs: Columns, rest: Array) -> None:
+        """Put back what :meth:`split` gave."""
+        self.columns = _merged(pairs, taken(self.columns, rest)) if len(rest) else pairs
 
 
-def source_key(picture: Picture, other: Any) -> tuple:
-    return tuple(sorted([picture.source_name(picture.arrival.source), other], key=str))
+def _merged(first: Columns, second: Columns) -> Columns:
+    """Two sets of pairs as one, in order of key."""
+    order = np.concatenate([first["key"], second["key"]]).argsort(kind="stable")
+    return {name: np.concatenate([first[name], second[name]]).take(order, 0) for name in first}
 
 
 def _blank(keys: Array, ndim: int) -> Columns:
+    """Pairs with no history."""
     columns = {name: np.full(len(keys), blank) for name, blank in _BLANK.items()}
     information, mean = np.zeros((len(keys), ndim, ndim)), np.zeros((len(keys), ndim))
     return columns | {"key": keys, "information": information, "mean": mean, "vector": mean.copy()}
 
 
 def taken(columns: Columns, index: Array) -> Columns:
+    """A copy of some pairs."""
     return {name: column.take(index, 0) for name, column in columns.items()}

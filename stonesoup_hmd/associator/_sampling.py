@@ -5,139 +5,185 @@ from collections.abc import Callable
 import numpy as np
 
 from ..functions.association import chi2_quantiles, cross_covariance
-from ..functions.linalg import Array, apply, diagonal, transpose
-from ..picture import Picture
+from ..functions.linalg import Array, transpose
+from ..picture import Estimates, Picture
 from ..picture.estimates import alike
 from ..picture.times import SECOND
-from ._continuity import FAR, Continuity, Steps
-from ._gating import Gate, comparable, masked
-from ._neighbours import neighbours
-from ._pairs import Columns, Pairs, keys_of, source_key, taken
-
-#: A pair's history fades over this many independent samples.
-_MEMORY = 6.0
-#: A difference that is less likely than this, given the pair's mean, starts the history again.
-_CHANGE = 0.9975
-#: After this many samples a pair is trusted to ride out an outlier, at most so many in a row.
-_MATURE, _MISSES = 4, 2
-#: A track is stale once the other has had time for this many detections since its last.
-_STALE = 5
-#: A pair with less history than this has not yet been seen with both tracks fresh.
-_UNSAMPLED = 0.25
-#: A pair's history is kept until its χ² is this many times the gate's.
-_KEPT = 2.0
-#: With fewer pairs than this, their scatter is measured about each one's own past.
-_SEVERAL = 3
-#: The gate widens by no more than this for sources that understate their errors.
-_WIDEST = 4.0
+from ._assignment import unpacked
+from ._continuity import Continuity, TrackInnovations
+from ._gating import Gate, compared, invertible, masked
+from ._neighbours import neighbours_among
+from ._pairs import Columns, Pairs, keys_of, taken
+from ._scale import source_key
+from ._tuning import AssociationTuning as Tuning
 
 #: Tells, for two arrays of rows, which pairs of tracks have one identity.
 SameIdentity = Callable[[Array, Array], Array]
 
 
 def add_samples(
-    history: Pairs,
-    picture: Picture,
-    gate: Gate,
-    continuity: Continuity,
-    steps: Steps,
-    same: SameIdentity,
-) -> None:
-    history.keep(picture.tracks.group >= 0)
-    changed = np.zeros(len(picture.tracks), bool)
+    history: Pairs, picture: Picture, gate: Gate, continuity: Continuity, same: SameIdentity
+) -> TrackInnovations:
+    """Compare each newly reported track with those near it, and give the tracks' innovations."""
+    estimates = picture.track_table.estimates.by_moments()
+    innovations = continuity.follow(picture, estimates)
+    history.keep(picture.track_table.group >= 0)
+    changed = np.zeros(len(estimates), bool)
     changed[picture.arrival.tracks] = True
-    pairs = history.among(changed, _candidates(history, picture, gate), picture.motion.ndim)
+    candidates = _candidates(history, picture, estimates, gate)
+    pairs, untouched = history.split(changed, candidates, picture.motion.ndim)
     if len(pairs["key"]):
-        sample = _Sample(history, picture, gate, continuity, pairs["key"], changed)
-        history.replace(changed, sample.added_to(pairs, steps, same))
+        sample = _Sample(history, picture, estimates, gate, continuity, pairs["key"], changed)
+        history.join(sample.added_to(pairs, innovations, same), untouched)
+    return innovations
 
 
-def _candidates(history: Pairs, picture: Picture, gate: Gate) -> tuple[Array, Array]:
+def _candidates(history: Pairs, picture: Picture, estimates: Estimates, gate: Gate) -> Array:
     """The keys of the pairs that could gate, and of those that are in one group."""
-    tracks, rows = picture.tracks, picture.arrival.tracks
-    others = picture.in_use[tracks.source[picture.in_use] != picture.arrival.source]
+    tracks, rows, used = picture.track_table, picture.arrival.tracks, picture.in_use
+    others = used[tracks.source[used] != picture.arrival.source]
     name = picture.source_name(picture.arrival.source)
     widest = max((v for key, v in history.single.values.items() if name in key), default=1.0)
-    threshold = chi2_quantiles(gate.probability, picture.motion.ndim)[-1] * min(widest, _WIDEST)
-    own, other = (tracks.estimates[side].by_moments() for side in (rows, others))
-    i, j = neighbours(own, other, threshold * (1 + abs(gate.correlation)))
-    mates = picture.members[tracks.group[rows]]
-    held = (mates >= 0) & (mates != rows[:, None])
-    return keys_of(rows[i], others[j]), keys_of(rows[:, None], mates)[held]
-
-
-def _invertible(covars: Array, means: Array) -> Array:
-    """A coordinate that is known exactly is given a variance at the level of rounding."""
-    extra = 1e-10 * diagonal(covars) + np.square(1e-13 * means) + 1e-60
-    return covars + extra[..., None] * np.eye(means.shape[-1])
+    threshold = chi2_quantiles(gate.probability, picture.motion.ndim)[-1]
+    threshold *= min(widest, Tuning.widest_gate) * (1 + abs(gate.correlation))
+    own, other = neighbours_among(estimates, rows, others, threshold)
+    reported = np.full(len(picture.group_table), -1)
+    reported[tracks.group[rows]] = rows
+    mates = reported[tracks.group[others]]
+    held = mates >= 0
+    return keys_of(np.concatenate([own, mates[held]]), np.concatenate([other, others[held]]))
 
 
 def _squared(vectors: Array, information: Array) -> Array:
-    return np.einsum("ki,kij,kj->k", vectors, information, vectors)
+    """The χ² of each vector, vᵀ Y v."""
+    return (vectors[:, None] @ information @ vectors[..., None]).ravel()
 
 
 class _Sample:
-    """The present difference of some pairs, in each of which one track has just been reported."""
+    """The present difference of some pairs, in each of which the ``own`` track has changed."""
 
     def __init__(
         self,
         history: Pairs,
         picture: Picture,
+        estimates: Estimates,
         gate: Gate,
         continuity: Continuity,
         keys: Array,
         changed: Array,
     ) -> None:
         self.history, self.picture, self.continuity = history, picture, continuity
-        tracks, ndim = picture.tracks, picture.motion.ndim
-        first, second = keys >> 32, keys & 0xFFFFFFFF
+        tracks, sides = picture.track_table, np.array(unpacked(keys))
+        first, second = sides
         self.own = np.where(changed[first], first, second)
         self.other = first + second - self.own
-        a, b, self.shared = comparable(tracks.estimates[first], tracks.estimates[second])
-        covar = a.covar + b.covar
-        if gate.correlation:
-            cross = cross_covariance(a.covar, b.covar, gate.correlation)
-            covar = covar - cross - transpose(cross)
-        self.difference, self.dof = a.mean - b.mean, self.shared.sum(1)
-        self.information = np.linalg.inv(_invertible(covar, a.mean))
-        sharp = continuity.tracks.sharp.cut(ndim).covar
-        self.sharp = _invertible(masked(sharp[first] + sharp[second], self.shared), a.mean)
-        self.distance = _squared(self.difference, self.information)
-        self.scale = history.scales(history.single, picture, self.other)
-        self.limit = chi2_quantiles(gate.probability, ndim)[self.dof] * np.minimum(
-            self.scale, _WIDEST
-        )
+        self.source = tracks.source[self.other]
         self.together = tracks.group[first] == tracks.group[second]
+        #: The seconds since the other track's detection.
+        self.age = (picture.now - tracks.detected[self.other]) / SECOND
+        means, covars, self.shared = compared(estimates, sides)
+        covar = covars[0] + covars[1]
+        if gate.correlation:
+            cross = cross_covariance(covars[0], covars[1], gate.correlation)
+            covar = covar - cross - transpose(cross)
+        sharp = masked(continuity.tracks.sharp.covar.take(sides, 0).sum(0), self.shared)
+        covar, self.sharp = invertible(np.array([covar, sharp]), means[0])
+        self.difference, self.dof = means[0] - means[1], self.shared.sum(1)
+        self.information = np.linalg.inv(covar)
+        self.distance = _squared(self.difference, self.information)
+        self.scale = history.single.between(picture, self.source)
+        limits = chi2_quantiles(gate.probability, picture.motion.ndim)
+        self.limit = limits[self.dof] * np.minimum(self.scale, Tuning.widest_gate)
 
-    def added_to(self, pairs: Columns, steps: Steps, same: SameIdentity) -> Columns:
+    def added_to(
+        self, pairs: Columns, innovations: TrackInnovations, same: SameIdentity
+    ) -> Columns:
         """The pairs that still stand, with this sample in their histories."""
-        passes = (self.distance <= self.limit) & (self.dof > 0)
-        other_stale = self._stale(self.other, self.own)
-        waiting = passes & (pairs["weight"] < _UNSAMPLED)
-        waiting &= other_stale | self._stale(self.own, self.other)
-        pairs["unmoved"][:] = np.inf
-        if waiting.any():
-            rows = waiting.nonzero()[0]
+        passes, count = (self.distance <= self.limit) & (self.dof > 0), len(self.own)
+        pairs["unmoved"] = np.full(count, np.inf)
+        if np.count_nonzero(young := pairs["weight"] < Tuning.fresh_weight):
+            self._test_stale(pairs, passes, passes & young, same)
+        lost, strayed = innovations.lost[self.own], innovations.strayed[self.own]
+        excused = self._excused(pairs, passes, lost > 0, strayed)
+        near = (pairs["samples"] > 0) & (self.distance <= Tuning.kept_gates * self.limit)
+        sampled = passes | near & ~excused
+        surprise = _squared(self.difference - pairs["mean"], self.information)
+        continuing = (pairs["dof"] == self.dof) & ~strayed
+        limits = chi2_quantiles(1 - Tuning.change_probability, self.shared.shape[1])
+        changed = surprise > self.scale * limits[self.dof]
+        # A sample is new only as fast as the slower track forgets. Each of the two tracks' reports
+        # gives a sample, so each sample counts half.
+        slower = self.continuity.rates(self.other, self.age) * innovations.elapsed[self.own]
+        self._absorb(pairs, sampled, np.minimum(lost, slower) / 2, continuing & ~changed)
+        pairs["inside"], standing = passes | excused, sampled | excused
+        informative = passes & self.together
+        if np.count_nonzero(standing & ~self.together):
+            informative |= self._unrivalled(standing) & ~excused
+        self._learn_scales(pairs, surprise, (informative & continuing & (lost > 0)).nonzero()[0])
+        kept = standing.nonzero()[0]
+        return pairs if len(kept) == count else taken(pairs, kept)
+
+    def _stale(self, rows: Array, partners: Array) -> Array:
+        """Whether each track has gone undetected for several of its partner's intervals."""
+        age = (self.picture.now - self.picture.track_table.detected[rows]) / SECOND
+        return age > Tuning.stale_intervals * self.continuity.tracks.interval[partners]
+
+    def _test_stale(self, pairs: Columns, passes: Array, young: Array, same: SameIdentity) -> None:
+        """Test the young pairs that have a stale track again, as if it had not manoeuvred."""
+        stale = self._stale(self.other, self.own) | self._stale(self.own, self.other)
+        if len(rows := (young & stale).nonzero()[0]):
             unmoved = _squared(self.difference[rows], np.linalg.inv(self.sharp[rows]))
             pairs["unmoved"][rows] = unmoved
-            # A gate that has only grown with waiting proves little, when a better look is coming.
+            # A gate that has only grown with waiting proves little, when an update is coming.
             known = (pairs["samples"][rows] > 0) | self.together[rows]
-            passes[rows] = (unmoved <= FAR * self.limit[rows]) | known
+            passes[rows] = (unmoved <= Tuning.far_gates * self.limit[rows]) | known
             passes[rows] |= same(self.own[rows], self.other[rows])
-        excused = self._excused(pairs, passes, other_stale, steps)
-        # Otherwise a wrong pair at the gate's edge would keep coming back with a clean record.
-        near = (pairs["samples"] > 0) & (self.distance <= _KEPT * self.limit) & ~excused
-        surprise = _squared(self.difference - pairs["mean"], self.information)
-        continuing = (pairs["dof"] == self.dof) & ~steps.strayed[self.own]
-        self._absorb(pairs, passes | near, surprise, continuing, steps)
-        pairs["inside"] = passes | excused
-        standing = passes | near | excused
-        unrivalled = self._unrivalled(standing)
-        informative = passes & self.together | unrivalled & ~excused
-        informative &= (steps.renewal[self.own] > 0) & continuing
-        if informative.any():
-            self._learn_scales(pairs, surprise, informative.nonzero()[0])
-        return pairs if standing.all() else taken(pairs, standing.nonzero()[0])
+
+    def _excused(self, pairs: Columns, passes: Array, detected: Array, strayed: Array) -> Array:
+        """The established pairs that fail the gate, but only just and not yet for long."""
+        excused, suspect, misses = self.together & ~passes, pairs["suspect"], pairs["misses"]
+        if np.count_nonzero(excused):
+            surprise, stale = self.continuity.tracks.surprise, self._stale(self.other, self.own)
+            culprit = np.where(stale, ~strayed, surprise[self.other] > surprise[self.own])
+            suspect = np.where(suspect < 0, np.where(culprit, self.other, self.own), suspect)
+            misses = misses + ((suspect == self.own) & detected)
+            excused &= pairs["samples"] >= Tuning.mature_samples
+            excused &= misses <= Tuning.excused_misses
+            excused &= self.distance <= Tuning.far_gates * self.limit
+        pairs["suspect"], pairs["misses"] = np.where(excused, suspect, -1), misses * excused
+        return excused
+
+    def _absorb(self, pairs: Columns, sampled: Array, weight: Array, continuing: Array) -> None:
+        """Add the sample to some histories, as ``weight`` of an independent one."""
+        fading = np.exp(weight / -Tuning.memory) * continuing
+        past = fading[:, None, None] * pairs["information"]
+        past_vector = fading[:, None] * pairs["vector"]
+        # The newest sample counts in full, and is remembered for the share that will be lost.
+        newest = (self.information @ self.difference[..., None])[..., 0]
+        information, vector = past + self.information, past_vector + newest
+        mean = np.linalg.solve(information, vector[..., None])[..., 0]
+        distance, axes = (mean * vector).sum(1), self.picture.motion.positions.nonzero()[0]
+        placed = vector.take(axes, 1)[..., None]
+        apart = placed * np.linalg.solve(information.take(axes, 1).take(axes, 2), placed)
+        halves = np.linalg.slogdet(np.array([masked(information, self.shared), self.sharp]))[1] / 2
+        values = {
+            "information": past + weight[:, None, None] * self.information,
+            "vector": past_vector + weight[:, None] * newest,
+            "mean": mean,
+            "weight": fading * pairs["weight"] + weight,
+            "dof": self.dof,
+            "axes": self.shared.take(axes, 1).sum(1),
+            "samples": np.maximum(pairs["samples"] + (weight > 0), 1),
+            "distance": distance,
+            "drift": distance - apart.sum((1, 2)),
+            "spread": -halves[0],
+            "volume": halves[1],
+        }
+        if len(skipped := (~sampled).nonzero()[0]):
+            values["dof"] = self.dof.copy()
+            for name, value in values.items():
+                value[skipped] = pairs[name][skipped]
+        pairs.update(values)
 
     def _unrivalled(self, standing: Array) -> Array:
         """The pairs with no rival, fused or not, where two sources have several or no others.
@@ -145,91 +191,44 @@ class _Sample:
         If only fused pairs taught the scales, pairs that were split for want of one would stay so.
         """
         picture, found = self.picture, np.zeros(len(standing), bool)
-        if (standing & ~self.together).any():
-            own, other = self.own[standing], self.other[standing]
-            source = picture.tracks.source[other]
-            side = own * len(picture.channels) + source
-            sole = (np.bincount(side)[side] == 1) & (np.bincount(other)[other] == 1)
-            counts = np.bincount(picture.tracks.source[picture.in_use])
-            enough = np.minimum(counts[source], min(counts[picture.arrival.source], _SEVERAL))
-            found[standing] = sole & (np.bincount(source, sole)[source] >= enough)
+        own, other, source = self.own[standing], self.other[standing], self.source[standing]
+        side = own * len(picture.channels) + source
+        sole = (np.bincount(side)[side] == 1) & (np.bincount(other)[other] == 1)
+        counts = np.bincount(picture.track_table.source[picture.in_use])
+        enough = np.minimum(
+            counts[source], min(counts[picture.arrival.source], Tuning.several_pairs)
+        )
+        found[standing] = sole & (np.bincount(source, sole)[source] >= enough)
         return found
 
-    def _stale(self, rows: Array, others: Array) -> Array:
-        age = (self.picture.now - self.picture.tracks.detected[rows]) / SECOND
-        return age > _STALE * self.continuity.tracks.interval[others]
-
-    def _excused(self, pairs: Columns, passes: Array, stale: Array, steps: Steps) -> Array:
-        """The established pairs that fail the gate, but only just and not yet for long."""
-        surprise = self.continuity.tracks.surprise
-        culprit = np.where(
-            stale, ~steps.strayed[self.own], surprise[self.other] > surprise[self.own]
-        )
-        blamed = np.where(culprit, self.other, self.own)
-        suspect = np.where(pairs["suspect"] < 0, blamed, pairs["suspect"])
-        misses = pairs["misses"] + ((suspect == self.own) & (steps.renewal[self.own] > 0))
-        excused = ~passes & self.together & (pairs["samples"] >= _MATURE) & (misses <= _MISSES)
-        excused &= self.distance <= FAR * self.limit
-        pairs["suspect"], pairs["misses"] = np.where(excused, suspect, -1), misses * excused
-        return excused
-
-    def _absorb(
-        self, pairs: Columns, passes: Array, surprise: Array, continuing: Array, steps: Steps
-    ) -> None:
-        # Errors are new only as fast as the slower track renews its own. Each of the two tracks'
-        # reports gives a sample, so each sample counts half.
-        slower = self.continuity.rates(self.picture, self.other) * steps.elapsed[self.own]
-        weight = np.minimum(steps.renewal[self.own], slower) / 2
-        changed = surprise > self.scale * chi2_quantiles(_CHANGE, self.shared.shape[1])[self.dof]
-        fading = np.where(changed | ~continuing, 0, np.exp(-weight / _MEMORY))
-        past = fading[:, None, None] * pairs["information"]
-        pull = fading[:, None] * pairs["vector"]
-        # The newest sample counts in full, and is remembered for the share that will be lost.
-        force = apply(self.information, self.difference)
-        information, vector = past + self.information, pull + force
-        mean = np.linalg.solve(information, vector[..., None])[..., 0]
-        positions = self.picture.motion.positions
-        pulled, firmness = vector[:, positions, None], information[:, positions][..., positions]
-        apart = (pulled * np.linalg.solve(firmness, pulled)).sum((1, 2))
-        values = {
-            "information": past + weight[:, None, None] * self.information,
-            "vector": pull + weight[:, None] * force,
-            "mean": mean,
-            "weight": fading * pairs["weight"] + weight,
-            "dof": self.dof,
-            "axes": self.shared[:, positions].sum(1),
-            "samples": pairs["samples"] + ((weight > 0) | (pairs["samples"] == 0)),
-            "distance": (mean * vector).sum(1),
-            "drift": (mean * vector).sum(1) - apart,
-            "spread": -0.5 * np.linalg.slogdet(masked(information, self.shared))[1],
-            "volume": 0.5 * np.linalg.slogdet(self.sharp)[1],
-        }
-        rows = slice(None) if passes.all() else passes
-        for name, value in values.items():
-            pairs[name][rows] = value[rows]
-
     def _learn_scales(self, pairs: Columns, surprise: Array, rows: Array) -> None:
-        tracks, used = self.picture.tracks, self.picture.in_use
-        counts, sources = np.bincount(tracks.source[used]), tracks.source[self.other[rows]]
-        members = self.picture.members[
-            tracks.group[used[tracks.source[used] == self.picture.arrival.source]]
-        ]
-        held = tracks.source[members[members >= 0]]
+        """Teach the scales of each two sources from these of their pairs."""
+        sources, ndim = self.source[rows], self.shared.shape[1]
         for index in alike(sources):
             source, own = sources[index[0]], rows[index]
-            key = source_key(self.picture, self.picture.source_name(source))
+            key, dof = source_key(self.picture, source), self.dof[own]
             # Pairs speak for their sources only if most tracks have one. Otherwise they may all be
             # wrong, and would teach the scale to excuse them.
-            paired = (held == source).sum() + np.count_nonzero(~self.together[own])
-            most = 2 * paired > min(counts[source], counts[self.picture.arrival.source])
-            scatter = self._scatter(own) if len(own) >= _SEVERAL else surprise[own]
-            self.history.single.learn(key, scatter * most, self.dof[own])
-            self.history.mean.learn(key, pairs["distance"][own] * most, self.dof[own])
+            most = self._mostly_paired(source, own)
+            scatter = self._scatter(own) if len(own) >= Tuning.several_pairs else surprise[own]
+            self.history.single.learn(key, scatter * most, ndim, dof)
+            self.history.mean.learn(key, pairs["distance"][own] * most, ndim, dof)
+
+    def _mostly_paired(self, source: int, rows: Array) -> bool:
+        """Whether these pairs and the fused ones hold most tracks of the sparser source."""
+        tracks, used = self.picture.track_table, self.picture.in_use
+        sources, both = tracks.source[used], (source, self.picture.arrival.source)
+        half = min(np.count_nonzero(sources == own) for own in both) / 2
+        if len(rows) > half:
+            return True
+        fused = np.intersect1d(*(tracks.group[used[sources == own]] for own in both), True)
+        return len(fused) + np.count_nonzero(~self.together[rows]) > half
 
     def _scatter(self, rows: Array) -> Array:
         """The χ² of some pairs of two sources, less any offset that they have in common."""
-        sign = np.where(self.own[rows] < self.other[rows], 1, -1)[:, None]
-        differences = sign * self.difference[rows]
-        information = self.information[rows]
-        common = np.linalg.solve(information.sum(0), apply(information, differences).sum(0))
-        return _squared(differences - common, information) * len(rows) / (len(rows) - 1)
+        signs = np.sign(self.other - self.own)[:, None]
+        differences = (signs * self.difference).take(rows, 0)
+        information = self.information.take(rows, 0)
+        total = (information @ differences[..., None]).sum(0)
+        common = np.linalg.solve(information.sum(0), total)[:, 0]
+        return _squared(differences - common, information) * (len(rows) / (len(rows) - 1))

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array
+from ..picture import Picture
 from ..picture.memory import Memory, schema_of
+from ._tuning import AssociationTuning
 
-#: The newest samples that are kept for each key.
-_WINDOW = 200
-#: Samples of the stated size that each key starts with, so that a few odd ones move nothing.
-_PRIOR = 8
+
+def source_key(picture: Picture, other: int) -> tuple:
+    """The names of the reporting source and of another, by its number, in a fixed order."""
+    return tuple(sorted(map(picture.source_name, (picture.arrival.source, other)), key=str))
 
 
 class Scales(Memory):
@@ -23,18 +25,19 @@ class Scales(Memory):
         self.samples: dict[tuple, Array] = {}
         self.values: dict[tuple, float] = {}
 
-    def get(self, key: tuple) -> float:
-        return self.values.get(key, 1.0)
+    def between(self, picture: Picture, sources: Array) -> Array:
+        """The scale between the reporting source and each of these, by number."""
+        keys = (own and source_key(picture, i) for i, own in enumerate(picture.channels))
+        return np.array([self.values.get(key, 1.0) for key in keys])[sources]
 
-    def learn(self, key: tuple, statistics: Array, dof: Array) -> float:
-        """Add samples with their degrees of freedom, and give the scale, which is at least 1."""
-        every = slice(None, None, 1 + len(dof) // _WINDOW)
-        ratios = statistics[every] / chi2_quantiles(0.5, int(dof.max(initial=1)))[dof[every]]
-        window = np.append(self.samples.get(key, np.ones(_PRIOR)), ratios)[-_WINDOW:]
+    def learn(self, key: tuple, statistics: Array, ndim: int, dof: Array) -> None:
+        """Add samples, with at most ``ndim`` degrees of freedom. The scale is at least 1."""
+        size = AssociationTuning.scale_samples
+        ratios = (statistics / chi2_quantiles(0.5, ndim)[dof])[:: 1 + len(dof) // size]
+        past = self.samples[key] if key in self.samples else np.ones(AssociationTuning.scale_prior)
+        self.samples[key] = window = np.concatenate([past, ratios])[-size:]
         middle = len(window) // 2
-        self.samples[key] = window
         self.values[key] = max(float(np.partition(window, middle)[middle]), 1.0)
-        return self.values[key]
 
     def keep(self, names: Collection[Hashable]) -> None:
         """Forget every source but these."""

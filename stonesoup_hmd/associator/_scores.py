@@ -1,73 +1,105 @@
 """From pairs' histories to log odds, and from those to how sure an assignment is."""
 
+import math
+
 import numpy as np
 
 from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array
 from ..picture import Picture
+from ._assignment import packed, repeats
 from ._pairs import Pairs, find
+from ._tuning import AssociationTuning as Tuning
 
-#: The odds that two neighbouring tracks of different sources each lack a partner are learnt from
-#: the present picture, within these limits.
-_UNSEEN = 0.05, 1.0
-#: Fewer tracks than this are no crowd, and say little of those odds, which are then scaled down.
-_ENOUGH = 8
-#: Neighbours are counted through a kernel twice as wide as the spread of a difference. A vague
-#: track has many, but can be confused only with the nearest, so the count is capped.
-_KERNEL, _CROWDED = 4.0, 0.5
-#: The variance of the difference between two neighbours' rates, over that for one target's.
-_ALIKE = 4 / 3
-#: The chance that two tracks of one target keep a steady offset, as when sensors see other parts
-#: of it. Between sources whose pairs mostly do, a pair with no rival is given the whole gate.
-_STEADY = 1e-3
-#: The chance that a target has not manoeuvred since its stale track's detection, as when moored.
-_UNMOVED = 0.1
-#: What a pair is worth while one of its tracks is failing the gate: more than nothing, and less
-#: than any real rival.
-_SUSPECT = 1.0
+#: For each pair, a number for each of its tracks. Pairs that share a number are rivals.
+Sides = tuple[Array, Array]
 
 
-def log_odds(picture: Picture, pairs: Pairs, index: Array, probability: float) -> Array:
-    """For pairs of the reporting source: one target, against two that are unrelated."""
-    first, second = (side[index] for side in pairs.tracks())
-    source = picture.tracks.source
-    own = np.where(source[first] == picture.arrival.source, first, second)
-    other = first + second - own
-    dof, weight, volume = pairs["dof"][index], 1 + pairs["weight"][index], pairs["volume"][index]
-    distance, spread = pairs["distance"][index], pairs["spread"][index]
-    widening = pairs.scales(pairs.single, picture, other)
-    single = distance / weight / widening
+def log_odds(
+    picture: Picture, pairs: Pairs, index: Array, own: Array, other: Array, probability: float
+) -> Array:
+    """For some pairs of the reporting source's ``own`` tracks: one target, against two.
+
+    :class:`LikelihoodAssociator` gives the equation, and each hypothesis has a function below.
+    Each density lacks the factor (2π)^(−n/2), and is per the volume of the sharpest rival pair.
+    """
+    dof, distance, volume = pairs["dof"][index], pairs["distance"][index], pairs["volume"][index]
+    weight, source = 1 + pairs["weight"][index], picture.track_table.source[other]
+    widening, learnt = pairs.single.between(picture, source), pairs.mean.between(picture, source)
+    # The mean's χ² as if it were one sample, and the scale of the mean's covariance.
+    single, scale = distance / weight / widening, np.minimum(learnt, weight * widening)
+    # With no rival, the odds are even at the edge of the gate.
+    floor = np.exp(chi2_quantiles(probability, picture.motion.ndim)[dof] / -2)
     # A track's rivals are its other pairs with the same source.
-    sides = np.unique(own * len(picture.channels) + source[other], return_inverse=True)[1], other
-    nearness = np.exp(-single / (2 * _KERNEL))
-    crowd = sum(np.bincount(side, nearness)[side] - nearness for side in sides) / 2
-    # With no neighbour, the odds are even at the edge of the gate.
-    floor = np.exp(-chi2_quantiles(probability, picture.motion.ndim)[dof] / 2)
-    together = picture.tracks.group[own] == picture.tracks.group[other]
-    lacking, counts = np.stack([_unpaired(side, source[other], together) for side in sides], 1)
-    unseen = lacking.prod(0).clip(*_UNSEEN) * np.minimum(counts / _ENOUGH, 1).prod(0) ** 2
-    unrelated = unseen * _KERNEL ** (-pairs["axes"][index] / 2) * np.minimum(crowd, _CROWDED)
-    # Volumes have units, so each is measured from the sharpest pair that either track has.
-    reference = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
-    learnt = pairs.scales(pairs.mean, picture, other)
-    scale = np.minimum(learnt, weight * widening)
-    passing = -(distance / scale + dof * np.log(np.minimum(scale, weight))) / 2
-    steady = -(single + dof * np.log(weight)) / 2
-    # Targets in a crowd move alike, so tracks that agree in their rates prove little there.
-    unrelated *= _ALIKE ** ((pairs["axes"][index] - dof) / 2)
-    unrelated *= np.exp(-pairs["drift"][index] / scale / (2 * _ALIKE))
-    passing -= np.log(unrelated + floor)
-    steady -= np.log(unrelated / _STEADY + floor / np.clip(learnt - 1, _STEADY, 1))
-    unmoved = np.log(_UNMOVED / (unrelated + floor)) - pairs["unmoved"][index] / 2 - volume
-    odds = np.logaddexp(np.logaddexp(passing, steady) - spread, unmoved) + reference
-    return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, _SUSPECT))
+    sides, crowd, unit = (own * len(picture.channels) + source, other), 0.0, volume
+    if repeats(sides[0]) or repeats(other):
+        together = picture.track_table.group[own] == picture.track_table.group[other]
+        axes, drift = pairs["axes"][index], pairs["drift"][index] / scale
+        crowd = _unpaired_odds(sides, source, together) * two_targets(
+            sides, single, drift, axes, dof
+        )
+        unit = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
+    unrelated = np.log(crowd + floor)
+    odds = noise_alone(distance, dof, scale, weight) - unrelated
+    # Where most pairs of two sources keep an offset, one with no rival is given the whole gate.
+    usual = np.minimum(np.maximum(learnt - 1, Tuning.steady_probability), 1)
+    against = np.log(crowd / Tuning.steady_probability + floor / usual)
+    odds = (
+        np.logaddexp(odds, steady_offset(single, dof, weight) - against) - pairs["spread"][index]
+    )
+    odds = np.logaddexp(odds, unmoved_target(pairs["unmoved"][index], volume) - unrelated) + unit
+    return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, Tuning.suspect_odds))
 
 
-def _unpaired(tracks: Array, sources: Array, together: Array) -> tuple[Array, Array]:
-    """By pair: the odds that a track which gates with its source is not paired, and the count."""
-    candidates = np.bincount(sources, 1 / np.bincount(tracks)[tracks])
-    paired = np.bincount(sources, together)
-    return ((candidates - paired + 0.5) / (paired + 0.5))[sources], candidates[sources]
+def noise_alone(distance: Array, dof: Array, scale: Array, weight: Array) -> Array:
+    """One target, whose tracks differ by noise: log N(d; 0, sC), without the term −½ log |C|.
+
+    That is −(χ² / s + n log s) / 2, for the χ² of the mean difference d, its n coordinates and the
+    sources' scale s. In the logarithm, s is at most the history's weight w in samples.
+    """
+    return (distance / scale + dof * np.log(np.minimum(scale, weight))) / -2
+
+
+def steady_offset(single: Array, dof: Array, weight: Array) -> Array:
+    """One target, whose tracks keep an offset: log N(d; 0, wC), without the term −½ log |C|.
+
+    Averaging does not shrink an offset, so this is −(χ² / w + n log w) / 2, with the χ² of a
+    ``single`` sample.
+    """
+    return (single + dof * np.log(weight)) / -2
+
+
+def unmoved_target(distance: Array, volume: Array) -> Array:
+    """One target, which has not manoeuvred since its stale track's detection: log p N(d; 0, S).
+
+    That is log p − χ² / 2 − ½ log |S|, for the newest difference d and the sum S of the
+    covariances at the newest detections. The χ² is infinite unless a track is stale.
+    """
+    return math.log(Tuning.unmoved_probability) - distance / 2 - volume
+
+
+def two_targets(sides: Sides, single: Array, drift: Array, axes: Array, dof: Array) -> Array:
+    """Two targets: the density of a neighbour at this difference, as the pair's rivals show it.
+
+    That is m k^(−a/2) r^(−(n−a)/2) exp(−χ² / 2r). Here m is the count of rivals through a kernel
+    of variance k on the a position axes, and the rates, whose χ² is ``drift``, have variance r.
+    """
+    kernel, rate = Tuning.kernel_variance, Tuning.rate_variance
+    nearness = np.exp(single / (-2 * kernel))
+    rivals = sum(np.bincount(side, nearness)[side] - nearness for side in sides) / 2
+    in_position = np.minimum(rivals, Tuning.most_rivals) * kernel ** (axes / -2)
+    return in_position * rate ** ((axes - dof) / 2) * np.exp(drift / (-2 * rate))
+
+
+def _unpaired_odds(sides: Sides, sources: Array, together: Array) -> Array:
+    """The odds that two neighbours each lack a partner, from the share of tracks that have one."""
+    paired, odds, fullness = np.bincount(sources, together), 1.0, 1.0
+    for tracks in sides:
+        gating = np.bincount(sources, 1 / np.bincount(tracks)[tracks])
+        # Half a track on each side is Jeffreys' prior for a share.
+        odds = odds * (gating - paired + 0.5) / (paired + 0.5)
+        fullness = fullness * np.minimum(gating / Tuning.crowd_size, 1)
+    return (np.clip(odds, Tuning.least_unpaired_odds, 1) * fullness**2)[sources]
 
 
 def _least(keys: Array, values: Array) -> Array:
@@ -83,6 +115,8 @@ def certainties(tracks: Array, groups: Array, odds: Array, chosen: Array) -> Arr
     The links are in order of track and then of group. Under a rival link, the track and the group
     that it displaces may pair with each other, or stay alone.
     """
+    if len(chosen) == len(odds):
+        return 1 / (1 + np.exp(-odds[chosen]))
     size = max(tracks.max(), groups.max()) + 1
     of_track, of_group = np.full((2, size), -1)
     of_track[tracks[chosen]] = of_group[groups[chosen]] = chosen
@@ -90,7 +124,7 @@ def certainties(tracks: Array, groups: Array, odds: Array, chosen: Array) -> Arr
     rivals[chosen] = False
     mine, theirs = of_track[tracks[rivals]], of_group[groups[rivals]]
     held = np.append(odds, 0)
-    places, linked = find(tracks << 32 | groups, tracks[theirs] << 32 | groups[mine])
+    places, linked = find(packed(tracks, groups), packed(tracks[theirs], groups[mine]))
     swap = np.where(linked & (mine >= 0) & (theirs >= 0), odds[places], -np.inf)
     change = odds[rivals] - held[mine] - held[theirs]
     # A swap is found from both of its links.

@@ -79,7 +79,7 @@ def regrouped(
     A label is a group's row, or below -1. A track that has ``strayed`` from its own path is the
     one to give way when two part, and one that has ``jumped`` has no claim to its old id at all.
     """
-    tracks, groups, used = picture.tracks, picture.groups, picture.in_use
+    tracks, groups, used = picture.track_table, picture.group_table, picture.in_use
     moved = used[labels[used] != tracks.group[used]]
     # An orphan is a fused track that has lost its local tracks, and whose id is still on offer.
     orphans = groups.confirmed & (groups.expires >= picture.now)

@@ -11,39 +11,38 @@ from ..functions.linalg import Array
 from ..picture import Picture
 from ..picture.memory import schema_of
 from ..picture.table import Table
-from ._assignment import best_pairs
+from ._assignment import best_pairs, distinct, packed, unpacked
 from ._continuity import Continuity
 from ._gating import Gate
 from ._labels import agreement, conflict, label_codes
 from ._pairs import Pairs, find, keys_of
 from ._sampling import add_samples
 from ._scores import certainties, log_odds
+from ._tuning import AssociationTuning as Tuning
 from .base import FusionAssociator
 from .grouping import Grouping, regrouped
-
-#: The log odds of a pair that does not gate, and the least of one that does.
-_FLOOR = -30.0
-#: What a track gains by staying where it is, so that near ties do not flicker.
-_LOYALTY = 0.5
-#: What another centre's track gains over its rivals for each source behind it, as if a source
-#: missed one target in twenty.
-_BACKING = 3.0
-#: What a shared identity adds: more than any history within the gate can take away.
-_IDENTITY = 100.0
 
 
 class LikelihoodAssociator(FusionAssociator):
     r"""Pair tracks by the history of their difference, and assign them again at every report.
 
     Each pair of tracks that passes the gate keeps a fading mean :math:`\bar d` of its difference,
-    with covariance :math:`C`. Its score is the log odds
+    with covariance :math:`C`, which is worth :math:`w` independent samples. Its score is the log
+    odds of one target against two,
 
-    .. math:: L = \log \mathcal N(\bar d; 0, C) - \log \beta,
+    .. math:: L = \log \frac{\mathcal N(\bar d; 0, sC) + p_o \mathcal N(\bar d; 0, wC)
+                             + p_u \mathcal N(d; 0, S)}{\beta}.
 
-    where :math:`\beta` is the density of unrelated tracks there. After each report, the source's
-    tracks are taken out of their groups and assigned again for the greatest total score, with
-    "unpaired" worth zero, so an early mistake is mended. Time scales come from how fast each
-    track's covariance renews itself, and need no tuning.
+    The three terms are the ways in which the tracks can be of one target. They differ by *noise
+    alone*, which is :math:`s` times what their sources state. Or they keep a *steady offset*,
+    which averaging does not shrink. Or one is stale and its target is *unmoved*, so that the
+    newest difference :math:`d` has the covariance :math:`S` of their last detections.
+    :math:`p_o` and :math:`p_u` are the chances of the last two, and :math:`\beta` is the density
+    of unrelated tracks there.
+
+    After each report, the source's tracks are taken out of their groups and assigned again for the
+    greatest total score, with "unpaired" worth zero, so an early mistake is mended. Time scales
+    come from how fast each track loses information to process noise, and need no tuning.
 
     Each fused track's ``metadata['pairing_probability']`` says how likely it is that its local
     tracks are all of one target. See :doc:`/association`.
@@ -96,64 +95,65 @@ class LikelihoodAssociator(FusionAssociator):
                 scales.keep(names)
 
     def associate(self, picture: Picture) -> Grouping:
-        gate, tracks = Gate(self.gate_probability, self.correlation), picture.tracks
+        gate, tracks = Gate(self.gate_probability, self.correlation), picture.track_table
         self._read_labels(picture)
-        steps = self._continuity.follow(picture)
-        add_samples(self._pairs, picture, gate, self._continuity, steps, self._same_identity)
-        rows, groups, odds = self._links(picture)
-        loyal = (groups == tracks.group[rows]) & (odds > -_LOYALTY)
-        gain = odds + _LOYALTY * loyal
-        if tracks.relayed.any():
-            gain += _BACKING * self._backing(picture, rows, groups) * (gain > 0)
+        innovations = add_samples(
+            self._pairs, picture, gate, self._continuity, self._same_identity
+        )
+
+        # Assign the source's tracks to groups.
+        rows, groups, mates, odds = self._links(picture)
+        loyal = (groups == tracks.group[rows]) & (odds > -Tuning.loyalty)
+        gain = odds + Tuning.loyalty * loyal
+        if np.count_nonzero(tracks.relayed):
+            gain += Tuning.backing * self._backing(picture, rows, mates) * (gain > 0)
         chosen = best_pairs(rows, groups, gain)
 
         # An unpaired track is labelled as a new group, unless it already has one to itself.
-        own = picture.in_use[tracks.source[picture.in_use] == picture.arrival.source]
-        alone = (picture.members[tracks.group[own]] >= 0).sum(1) == 1
-        labels = tracks.group.copy()
-        leaving = own[~alone | steps.jumped[own]]
+        used = picture.in_use
+        own = used[tracks.source[used] == picture.arrival.source]
+        alone = np.bincount(tracks.group[used])[tracks.group[own]] == 1
+        labels, paired = tracks.group.copy(), rows[chosen]
+        leaving = own[~alone | innovations.jumped[own]]
         labels[leaving] = -2 - leaving
-        labels[rows[chosen]] = groups[chosen]
-        jumped = steps.jumped & (labels != tracks.group)
+        labels[paired] = groups[chosen]
+        jumped = innovations.jumped & (labels != tracks.group)
 
         def may_inherit(heirs: Array, orphans: Array) -> Array:
             left = label_codes(picture.groups.metadata[orphans], self._keys)
             return ~conflict(self._labels.codes[heirs], left)
 
-        grouping = regrouped(
-            picture, labels, gate, steps.strayed | tracks.idle, jumped, may_inherit
+        moves = regrouped(
+            picture, labels, gate, innovations.strayed | tracks.idle, jumped, may_inherit
         )
         # With no partner to judge it, a track that strays may have changed its target.
-        restart = np.append(grouping.restart, tracks.group[own[alone & steps.strayed[own]]])
+        strays = tracks.group[own[alone & innovations.strayed[own]]]
         certainty = tracks.certainty.copy()
         certainty[own] = 1
         if len(chosen):
-            sure = certainties(rows, groups, odds, chosen)
+            certainty[paired] = sure = certainties(rows, groups, odds, chosen)
             # In a group of two, the newer figure speaks for both.
-            mates = self._mates(picture, groups[chosen])
-            only = (mates >= 0).sum(1) == 1
-            certainty[rows[chosen]], certainty[mates[only].max(1)] = sure, sure[only]
-        return grouping._replace(restart=restart, idle=self._idle(labels), certainty=certainty)
+            only = (mates[chosen] >= 0).sum(1) == 1
+            certainty[mates[chosen[only]].max(1)] = sure[only]
+        restart = np.concatenate([moves.restart, strays])
+        return Grouping(moves.tracks, moves.groups, restart, self._idle(labels), certainty)
 
     def _read_labels(self, picture: Picture) -> None:
+        """Note the identity and class of each track that has changed."""
         rows, keys = picture.arrival.tracks, [*self.identity_keys, *self.class_keys]
         if keys != self._keys:
             rows, self._keys = picture.in_use, keys
             self._labels = Table(codes=np.zeros(len(keys), np.int64))
-        self._labels.reserve(len(picture.tracks))
+        self._labels.reserve(len(picture.track_table))
         if keys:
             self._labels.codes[rows] = label_codes(picture.tracks.metadata[rows], keys)
 
     def _same_identity(self, first: Array, second: Array) -> Array:
+        """Whether each two tracks share a value under one of the identity keys."""
         codes = self._labels.codes[:, : len(self.identity_keys)]
         return agreement(codes[first], codes[second])
 
-    def _mates(self, picture: Picture, groups: Array) -> Array:
-        """Each group's tracks from other sources than the one reporting, with -1 for the rest."""
-        members = picture.members[groups]
-        return np.where(picture.tracks.source[members] == picture.arrival.source, -1, members)
-
-    def _backing(self, picture: Picture, rows: Array, groups: Array) -> Array:
+    def _backing(self, picture: Picture, rows: Array, mates: Array) -> Array:
         """For each link, the sources beyond the first that other centres have fused into it.
 
         A duplicate that goes round a cycle of centres ages out only if they all pass over the same
@@ -165,41 +165,47 @@ class LikelihoodAssociator(FusionAssociator):
         extra = np.zeros(len(tracks) + 1)
         extra[relayed] = [len((own or {}).get("sources", ())) for own in tracks.metadata[relayed]]
         extra = np.maximum(extra - 1, 0)
-        return extra[rows] + extra[self._mates(picture, groups)].sum(1)
+        return extra[rows] + extra[mates].sum(1)
 
-    def _links(self, picture: Picture) -> tuple[Array, Array, Array]:
-        """Each track of the reporting source, each group that it could join, and the log odds."""
-        tracks, (first, second) = picture.tracks, self._pairs.tracks()
-        leads, follows = (
-            tracks.source[side] == picture.arrival.source for side in (first, second)
-        )
-        index = (leads | follows).nonzero()[0]
+    def _links(self, picture: Picture) -> tuple[Array, Array, Array, Array]:
+        """Each track of the reporting source with each group that it could join.
+
+        Also gives that group's *mates*, its tracks from other sources with -1 for an empty place,
+        and the log odds.
+        """
+        tracks, pairs, source = picture.track_table, self._pairs, picture.arrival.source
+        first, second = pairs.tracks()
+        leads = tracks.source[first] == source
+        index = (leads | (tracks.source[second] == source)).nonzero()[0]
         if not len(index):
-            return index, index, np.zeros(0)
-        own = np.where(leads, first, second)[index]
-        links = np.unique(own << 32 | tracks.group[(first + second)[index] - own])
-        rows, groups = links >> 32, links & 0xFFFFFFFF
-        mates = self._mates(picture, groups)
-        places, gated = find(self._pairs["key"][index], keys_of(rows[:, None], mates))
-        scores = log_odds(picture, self._pairs, index, self.gate_probability)
-        scores = np.where(gated, np.maximum(scores[places], _FLOOR), _FLOOR)
-        gated &= self._pairs["inside"][index][places]
-        known = tracks.estimates.known
-        counted = (mates >= 0) & (known[rows][:, None] & known[mates]).any(-1)
+            return index, index, index[:, None], np.zeros(0)
+        own, other = np.where(leads, (first, second), (second, first)).take(index, 1)
+        rows, groups = unpacked(distinct(packed(own, tracks.group[other])))
+        mates = picture.members.take(groups, 0)
+        mates[tracks.source[mates] == source] = -1
+        places, gated = find(pairs["key"][index], keys_of(rows[:, None], mates))
+        scores = log_odds(picture, pairs, index, own, other, self.gate_probability)
+        scores = np.where(gated, np.maximum(scores[places], Tuning.least_odds), Tuning.least_odds)
+        gated &= pairs["inside"][index][places]
+        counted, known = mates >= 0, tracks.estimates.known
+        if np.count_nonzero(known.take(picture.in_use, 0)) < len(picture.in_use) * known.shape[1]:
+            counted &= (known[rows][:, None] & known[mates]).any(-1)
         # Each pair's score holds the track's own error, which their sum would count many times.
         scores *= 2 / (1 + counted.sum(1, keepdims=True))
         possible = gated.any(1)
         if self._keys:
-            scores += _IDENTITY * (gated & self._same_identity(rows[:, None], mates))
+            scores += Tuning.identity * (gated & self._same_identity(rows[:, None], mates))
             codes = self._labels.codes
             possible &= ~(conflict(codes[rows][:, None], codes[mates]) & (mates >= 0)).any(1)
-        return rows[possible], groups[possible], (scores * counted).sum(1)[possible]
+        odds = (scores * counted).sum(1)
+        return rows[possible], groups[possible], mates[possible], odds[possible]
 
     def _idle(self, labels: Array) -> Array:
         """The tracks that are failing the gate with every other track of their group."""
-        (first, second), suspect = self._pairs.tracks(), self._pairs["suspect"]
-        together = labels[first] == labels[second]
-        idle = np.zeros(len(labels), bool)
-        idle[suspect[together & (suspect >= 0)]] = True
-        idle[first[together & (suspect < 0)]] = idle[second[together & (suspect < 0)]] = False
+        idle, suspect = np.zeros(len(labels), bool), self._pairs["suspect"]
+        if np.count_nonzero(failing := suspect >= 0):
+            first, second = self._pairs.tracks()
+            together = labels[first] == labels[second]
+            idle[suspect[together & failing]] = True
+            idle[first[together & ~failing]] = idle[second[together & ~failing]] = False
         return idle
