@@ -1,0 +1,228 @@
+"""Each number in ``CentreTuning`` has a small case that goes wrong without it."""
+
+import warnings
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+from stonesoup.models.transition.linear import ConstantVelocity
+from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.types.state import GaussianState, WeightedGaussianState
+from stonesoup.types.track import Track
+
+from stonesoup_hmd import FusionCentre, FusionWarning, TrackManager
+from stonesoup_hmd.picture.tuning import CentreTuning
+
+START = datetime(2024, 1, 1)
+NEVER = 10**15
+
+
+class Witness(TrackManager):
+    """Keeps what a component is shown of the newest report."""
+
+    def observe(self, picture):
+        super().observe(picture)
+        self.innovations = picture.innovations
+        self.scale = picture.accounts[picture.arrival.source].scale
+
+
+class Scene:
+    """A centre on one axis, to which a case sends tracks by their ids and positions."""
+
+    def __init__(self, noise=0.1, **settings):
+        predictor = KalmanPredictor(ConstantVelocity(noise))
+        self.centre = FusionCentre(predictor, manager=Witness(), **settings)
+        self.seen, self.warned = self.centre.manager, set()
+
+    def send(self, source, second, positions, speed=0, covar=((1, 0), (0, 1)), weight=None):
+        """Returns the fused id of each local id."""
+        time = START + timedelta(seconds=second)
+        kind = GaussianState if weight is None else WeightedGaussianState
+        extra = {} if weight is None else {"weight": weight}
+        self.sent = [
+            Track([kind([x, speed], covar, time, **extra)], id=name)
+            for name, x in positions.items()
+        ]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FusionWarning)
+            _, tracks = self.centre.receive(source, time, self.sent)
+        self.warned |= {(own.message.fields["source"], own.message.cause) for own in caught}
+        return {name: own.id for own in tracks for name in own.metadata["sources"].values()}
+
+
+def outlasts_silence(interval, silence):
+    scene = Scene()
+    for second in range(0, 2 * interval + silence + 1):
+        if second in (0, interval, 2 * interval):
+            scene.send("quiet", second, {"a": 0})
+        fused = scene.send("steady", second, {})
+    return "a" in fused
+
+
+def slow_track_outlasts_a_missed_scan():
+    return outlasts_silence(interval=8, silence=20)
+
+
+def fast_track_outlasts_an_occlusion():
+    return outlasts_silence(interval=1, silence=8)
+
+
+def gets_its_id_back(silence, **settings):
+    scene = Scene(max_age=timedelta(seconds=2), **settings)
+    before = scene.send("quiet", 0, {"a": 0})
+    for second in range(0, silence, 5):
+        between = scene.send("steady", second, {})
+    assert not between
+    return scene.send("quiet", silence, {"a": 0}) == before
+
+
+def aged_track_gets_its_id_back():
+    return gets_its_id_back(silence=20)
+
+
+def moored_ship_gets_its_id_back():
+    return gets_its_id_back(silence=60, incremental=["quiet"])
+
+
+def doubted_states_do_not_keep_a_track_alive():
+    scene = Scene(max_age=timedelta(seconds=2))
+    assert scene.send("phd", 0, {"a": 0}, weight=1)
+    return not [scene.send("phd", second, {"a": 0}, weight=0.2) for second in (1, 2, 3)][-1]
+
+
+def ruled_out_track_ends_at_once():
+    scene = Scene()
+    assert scene.send("phd", 0, {"a": 0}, weight=1)
+    return not scene.send("phd", 1, {"a": 0}, weight=1e-6)
+
+
+def wild_second_stamp_costs_one_report():
+    scene = Scene()
+    first, _, last = (scene.send("radar", second, {"a": 0}) for second in (0, 86_400, 1))
+    return first == last and scene.warned == {("radar", "leap")}
+
+
+def clock_that_goes_back_is_followed():
+    scene = Scene()
+    for second in (100, 101, 102, 0, 1, 2):
+        scene.send("radar", second, {"a": 0})
+    return [track.timestamp for track in scene.centre.tracks] == [START + timedelta(seconds=2)]
+
+
+def only_lasting_turnover_is_warned_of():
+    once, always = Scene(), Scene()
+    for second in range(7):
+        once.send("radar", second, {min(second, 1): 0})
+        always.send("ais", second, {second: 1000 * second})
+    return not once.warned and always.warned == {("ais", "turnover")}
+
+
+def move(distance, speed=0):
+    """Whether a track strays, and whether it keeps its fused id, when it is this far off."""
+    scene = Scene()
+    for second in range(3):
+        before = scene.send("radar", second, {"a": speed * second}, speed)
+    after = scene.send("radar", 3, {"a": speed * 3 + distance}, speed)
+    return scene.seen.innovations.surprise[0] > 1, after == before
+
+
+def only_an_unlikely_move_strays():
+    return not move(2)[0] and move(12)[0]
+
+
+def only_a_far_move_costs_the_id():
+    return move(12)[1] and not move(1000)[1]
+
+
+def fast_target_keeps_its_id_when_it_stops():
+    return move(-100, speed=100)[1]
+
+
+def settled_filter_still_renews_its_error():
+    # With no process noise and a known velocity, the prediction is as certain as the update.
+    scene = Scene(noise=0)
+    for second in range(2):
+        scene.send("radar", second, {"a": 0}, covar=np.diag([1, 1e-12]))
+    return scene.seen.innovations.renewal[0] > 0.01
+
+
+def scale_after(variances, count, walk=False, correlation=0):
+    """The covariance scale of a source that states a variance of 1, and has these in its scans.
+
+    Its errors are independent, as a raw report's are, or they add up in a ``walk``.
+    """
+    scene, generator = Scene(noise=0), np.random.default_rng(0)
+    errors = generator.normal(size=(len(variances), count)) * np.sqrt(variances)[:, None]
+    covar = [[1, 0.01 * correlation], [0.01 * correlation, 1e-4]]
+    for second, own in enumerate(errors.cumsum(0) if walk else errors):
+        scene.send("radar", second, dict(enumerate(1000 * np.arange(count) + own)), covar=covar)
+    return scene.seen.scale.value
+
+
+def mended_source_is_forgiven():
+    return scale_after([9] * 6, 100) > 4 and scale_after([9] * 12 + [1] * 8, 100) == 1
+
+
+def few_innovations_convict_nobody():
+    scene = Scene()
+    for second in range(8):
+        scene.send("radar", second, {"a": 4 * (-1) ** second})
+    return scene.seen.scale.value == 1
+
+
+def slight_understatement_is_let_pass():
+    return scale_after([1.5] * 7, 100) == 1
+
+
+def only_a_filter_is_blamed_for_wandering():
+    # Reports with no filter behind them may wander because their targets do.
+    raw, filtered = (scale_after([1] * 5, 100, True, own) for own in (0.01, 0.7))
+    return raw == 1 and filtered > 1
+
+
+def doubtful_pair_gets_no_feedback():
+    scene = Scene(feedback=True)
+    scene.send("radar", 0, {"a": -1, "b": 1})
+    assert len(set(scene.send("lidar", 0, {"c": -0.2}).values())) == 2
+    return scene.sent[0].state_vector[0] == -0.2
+
+
+def only_lasting_lack_of_feedback_is_warned_of():
+    scene, warned = Scene(feedback=True), []
+    for second in range(1, 12):
+        scene.send("radar", second, {"a": 0})
+        scene.send("delayed", second - 0.5, {"b": 0.1})
+        warned.append(("delayed", "feedback") in scene.warned)
+    return not any(warned[:3]) and warned[-1]
+
+
+#: For each number: a value that switches it off, and a case that says whether all went well.
+CASES = {
+    "life_in_intervals": (1, slow_track_outlasts_a_missed_scan),
+    "least_life": (0, fast_track_outlasts_an_occlusion),
+    "lives_remembered": (1, aged_track_gets_its_id_back),
+    "least_remembered": (0, moored_ship_gets_its_id_back),
+    "doubted": (0, doubted_states_do_not_keep_a_track_alive),
+    "ruled_out": (0, ruled_out_track_ends_at_once),
+    "first_leap": (NEVER, wild_second_stamp_costs_one_report),
+    "late_run": (NEVER, clock_that_goes_back_is_followed),
+    "turnovers": (0, only_lasting_turnover_is_warned_of),
+    "stray_probability": (0, only_an_unlikely_move_strays),
+    "jump_radii": (1, only_a_far_move_costs_the_id),
+    "jump_strides": (0, fast_target_keeps_its_id_when_it_stops),
+    "least_gain": (0, settled_filter_still_renews_its_error),
+    "scale_samples": (NEVER, mended_source_is_forgiven),
+    "fewest_scale_samples": (0, few_innovations_convict_nobody),
+    "understated": (1, slight_understatement_is_let_pass),
+    "filter_correlation": (0, only_a_filter_is_blamed_for_wandering),
+    "feedback_certainty": (0, doubtful_pair_gets_no_feedback),
+    "feedback_misses": (0, only_lasting_lack_of_feedback_is_warned_of),
+}
+
+
+@pytest.mark.parametrize("name", [name for name in vars(CentreTuning) if name[0] != "_"])
+def test_number_is_needed(name, monkeypatch):
+    off, goes_well = CASES[name]
+    assert goes_well()
+    monkeypatch.setattr(CentreTuning, name, off)
+    assert not goes_well()
