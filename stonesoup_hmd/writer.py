@@ -168,7 +168,8 @@ class TrackFileWriter(Writer):
         if not placement.agrees_with(placement._replace(origin=origin)):
             warn(
                 f"The tracks are in {placement}, but are written unchanged as from {origin}. To "
-                "move them, pass them through a FusionCentre with a SiteFrame."
+                "move them, pass them through a FusionCentre with a SiteFrame.",
+                "origin",
             )
         return origin
 

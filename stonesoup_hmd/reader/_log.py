@@ -37,7 +37,7 @@ class Log:
     def doubt(self, sentence: str) -> None:
         """An assumption that may well be wrong, and so is also a warning."""
         self.assume(sentence)
-        warn(f"{self.path}: {sentence}")
+        warn(f"{self.path}: {sentence}", "assumption")
 
     def leave_out(self, line: int, cause: str, value: str = "") -> None:
         if line not in self.left_out:
@@ -53,12 +53,15 @@ class Log:
             count = sum(each == cause for each in self.left_out.values())
             if cause == REPEAT and count > 1:
                 # Receivers repeat themselves all the time, so one warning is enough.
-                warn(f"{self.path}: {examples[0]}. All {count:,} such rows are left out.")
+                warn(
+                    f"{self.path}: {examples[0]}. All {count:,} such rows are left out.", "bad row"
+                )
                 continue
             for example in examples:
-                warn(f"{self.path}: {example}. It is left out.")
+                warn(f"{self.path}: {example}. It is left out.", "bad row")
             if more := count - len(examples):
                 warn(
                     f"{self.path}: each of {more:,} more rows {cause}, and is left out. "
-                    f"Their lines are in {self.setting('contents.left_out')}."
+                    f"Their lines are in {self.setting('contents.left_out')}.",
+                    "bad row",
                 )
