@@ -295,7 +295,7 @@ def test_a_kind_of_bias_can_be_ruled_out():
 
 
 def test_the_history_is_bounded_and_drawn(monkeypatch):
-    monkeypatch.setattr("stonesoup_hmd.bias.estimator._HISTORY", 8)
+    monkeypatch.setattr("stonesoup_hmd.bias.tuning.BiasTuning.history", 8)
     fusion = pushed(raw_reports(30))
     history = fusion.bias_estimator.history["B"]
     assert 4 <= len(history) <= 9 and (history[0].time, history[-1].time) == (at(0), at(28))

@@ -28,7 +28,7 @@ from stonesoup_hmd.experiments.scenes import (
 )
 from stonesoup_hmd.experiments.scenes.harbour import ORIGIN
 from stonesoup_hmd.experiments.scenes.motion import time_at
-from stonesoup_hmd.experiments.scenes.scoring import ABSENT, Estimates, gospa, score
+from stonesoup_hmd.experiments.scenes.scoring import ABSENT, TrackRows, gospa, score
 from stonesoup_hmd.experiments.scenes.sensors import FALSE
 
 SOLENT = Path(__file__).parents[2] / "shared" / "solent" / "ais.csv"
@@ -48,7 +48,7 @@ def scored(*steps, sources=3):
     rows = [(step, *track) for step, tracks in enumerate(steps) for track in tracks]
     places, ids, follows, xs = map(np.array, zip(*rows))
     covars = np.tile(4 * np.eye(4), (len(rows), 1, 1))
-    estimates = Estimates(
+    estimates = TrackRows(
         np.arange(len(steps)), places, ids, follows, np.outer(xs, [1.0, 0, 0, 0]), covars
     )
     truths = np.tile([[0.0, 0, 0, 0], [10, 0, 0, 0]], (len(steps), 1, 1))

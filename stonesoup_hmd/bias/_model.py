@@ -1,12 +1,10 @@
-"""How a bias acts on the central state.
-
-Its parameters are the offsets, the turns (none, one or three), the scale less 1, and the clock.
-"""
+"""How a bias acts on the central state."""
 
 from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..functions.linalg import Array, diagonal
 from ..functions.registration import precisions
@@ -14,17 +12,19 @@ from ..picture import Estimates, Picture
 from ..picture.correction import Correction
 from ..picture.memory import Memory, schema_of
 from .result import BiasValue
+from .tuning import BiasTuning
 
-#: The planes of the turns about the third, the first and the second axis.
+#: The planes of the rotations about the third, the first and the second axis.
 _PLANES = {2: [(0, 1)], 3: [(0, 1), (1, 2), (2, 0)]}
-#: One coordinate is the rate of a velocity if it adds this much of itself to that in a second.
-_LINKED = 0.2
-#: A velocity within this many deviations of zero is noise, and says nothing of a clock.
-_MOVING = 3.5
 
 
-class Model(Memory):
-    """A source with bias b reports x as ``x + (linear @ (x - pivot) + constant).T @ b``."""
+class BiasModel(Memory):
+    """A source with bias b reports x as x + H(x) b. Column k of H is Aₖ (x − pivot) + cₖ.
+
+    The p parameters of b are the offsets, the rotations (none, one or three), the scale less 1,
+    and the clock. ``linear`` (p, n, n) holds each A, and ``constant`` (p, n) each c. ``axes`` and
+    ``rates`` are the indices in x of the position and the velocity.
+    """
 
     schema = schema_of("axes", "rates", "linear", "constant", "pivot")
 
@@ -34,12 +34,15 @@ class Model(Memory):
         self.pivot = np.zeros(0)
 
     def set_up(self, picture: Picture) -> None:
+        """Lay out A and c for the centre's state."""
         ndim, self.axes = picture.motion.ndim, picture.motion.positions.nonzero()[0]
         links = picture.motion.slopes * ~picture.motion.positions * (1 - np.eye(ndim))
+        # Position, velocity and acceleration: each is what the motion model adds to the last.
         levels, count = [self.axes], len(self.axes)
-        for least in (1e-6, _LINKED):
+        while len(levels) < 3:
+            links[:, levels[-1]] = 0
             rates = links[levels[-1]].argmax(1)
-            if links[levels[-1], rates].min() < least or len(set(rates)) < count:
+            if links[levels[-1], rates].min() < 1e-6 or len(set(rates)) < count:
                 break
             levels.append(rates)
         self.rates = levels[1] if len(levels) > 1 else self.rates
@@ -51,15 +54,17 @@ class Model(Memory):
             for turn, (first, second) in enumerate(planes, count):
                 self.linear[turn, level[[second, first]], level[[first, second]]] = 1, -1
             self.linear[-2, level, level] = 1
+        # A fast clock stamps an old state as new, which is x less its rate for each second.
         for level, rates in zip(levels, levels[1:]):
             self.linear[-1, level, rates] = -1
         self.pivot = np.zeros(ndim)
 
-    def place(self, picture: Picture, pivot: Sequence[float] | None) -> None:
+    def set_pivot(self, picture: Picture, pivot: Sequence[float] | None) -> None:
         """Set the pivot: by default the origin if it is among the tracks, or else their middle."""
         places = picture.tracks.estimates[picture.in_use].mean[:, self.axes]
         middle = np.median(places, 0)
-        if np.linalg.norm(middle) <= 2 * np.linalg.norm(places - middle, axis=1).max():
+        radius = np.linalg.norm(places - middle, axis=1).max()
+        if np.linalg.norm(middle) <= BiasTuning.pivot_reach * radius:
             middle[:] = 0
         self.pivot[self.axes] = middle if pivot is None else pivot
 
@@ -68,30 +73,39 @@ class Model(Memory):
         return len(self.linear)
 
     @property
-    def turns(self) -> slice:
+    def rotations(self) -> slice:
         return slice(len(self.axes), self.size - 2)
 
-    def slopes(self, states: Array) -> Array:
-        """How each parameter moves each of some states (..., n), shape (..., n, p)."""
+    def observable(self, known: Array) -> Array:
+        """Which of the p parameters can be seen in a source that reports the ``known`` axes."""
+        # A turn about the vertical shows in the two level axes. A tilt needs the height as well.
+        rotations = [known[:2].all(), known.all(), known.all()][: len(_PLANES.get(len(known), []))]
+        return np.array([*known, *rotations, known.any(), len(self.rates) > 0])
+
+    def jacobian(self, states: Array) -> Array:
+        """H(x) at some states (..., n), shape (..., n, p)."""
         return np.tensordot(states - self.pivot, self.linear.T, 1) + self.constant.T
 
     def steadied(self, states: Array, covars: Array) -> Array:
-        """States (K, n) in which each target that may be still is still."""
+        """States (K, n), with no velocity where it may be mere noise, which shows no clock."""
         variances = diagonal(covars)[:, self.rates] + 1e-150
-        moving = (np.square(states[:, self.rates]) / variances).sum(1) > _MOVING**2
+        limit = chdtri(max(len(self.rates), 1), BiasTuning.significance)
+        moving = (np.square(states[:, self.rates]) / variances).sum(1) > limit
         kept = np.repeat(moving[:, None], states.shape[1], 1)
         kept[:, self.axes] = True
         return states * kept
 
     def correction(self, picture: Picture, bias: Array, covar_scale: float) -> Correction:
+        """The inverse of the map from x to x + H(x) b."""
         linear = np.tensordot(bias, self.linear, 1)
         matrix = np.linalg.inv(np.eye(len(linear)) + linear)
         shift = matrix @ (linear @ self.pivot - bias @ self.constant)
         return Correction(matrix, shift, self._noise(picture, abs(bias[-1])), covar_scale)
 
     def _noise(self, picture: Picture, seconds: float) -> Array:
+        """The process noise over the time by which a clock is wrong."""
         ndim = len(self.pivot)
-        if seconds < 1e-3 or picture.motion.is_stepwise:
+        if seconds < BiasTuning.least_clock or picture.motion.is_stepwise:
             return np.zeros((ndim, ndim))
         exact = Estimates.blank(1, ndim).with_moments(self.pivot[None], 1e-12 * np.eye(ndim)[None])
         exact.times[:] = picture.now
@@ -100,12 +114,14 @@ class Model(Memory):
     def described(self, mean: Array, std: Array) -> list[BiasValue]:
         """The offset, rotation, tilt, scale and clock, in a user's units."""
         count, stretch = len(self.axes), 1 + mean[-2]
-        turns, spreads = np.degrees([np.arctan2(mean[self.turns], stretch), std[self.turns]])
+        turns, spreads = np.degrees(
+            [np.arctan2(mean[self.rotations], stretch), std[self.rotations]]
+        )
         return [
             BiasValue(mean[:count].copy(), std[:count].copy()),
             BiasValue(float(turns[:1].sum()), float(spreads[:1].sum())),
             BiasValue(turns[1:], spreads[1:]),
-            BiasValue(float(np.hypot(stretch, mean[self.turns][:1].sum())), float(std[-2])),
+            BiasValue(float(np.hypot(stretch, mean[self.rotations][:1].sum())), float(std[-2])),
             BiasValue(float(mean[-1]), float(std[-1])),
         ]
 
@@ -118,7 +134,7 @@ def usable(estimates: Estimates) -> Array:
     return known
 
 
-def weighed(estimates: Estimates, present: Array) -> tuple[Array, Array]:
+def means_and_precisions(estimates: Estimates, present: Array) -> tuple[Array, Array]:
     """Means and precisions, laid out where a mask is True, and zero elsewhere."""
     ndim = estimates.known.shape[1]
     means, weights = np.zeros((*present.shape, ndim)), np.zeros((*present.shape, ndim, ndim))

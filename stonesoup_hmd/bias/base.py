@@ -11,7 +11,7 @@ from ..picture.correction import Correction
 
 
 class Revision(NamedTuple):
-    """The outcome of one look at the picture."""
+    """The outcome of one update of the biases."""
 
     #: The sources whose correction has changed so much that what was fused before is wrong.
     moved: Collection[Hashable] = ()

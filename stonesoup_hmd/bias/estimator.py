@@ -18,20 +18,13 @@ from ..picture.correction import Correction
 from ..picture.memory import schema_of
 from ..picture.table import Table
 from ..picture.times import check_duration
-from ._evidence import CLOCK
-from ._model import weighed
-from ._survey import Priors, Survey
+from ..picture.tuning import CentreTuning
+from ._filter import BiasFilter, Priors
+from ._model import means_and_precisions
+from ._posterior import CLOCK
 from .base import BiasMonitor, Revision, listed
 from .result import Bias, BiasValue
-
-#: The picture is looked at again once its tracks have renewed this share of their errors.
-_NEWS = 0.1
-#: A source that is less likely than this to be biased is left exactly as it is.
-_NEGLIGIBLE = 1e-3
-#: The most estimates of one source that the history holds.
-_HISTORY = 400
-#: A state of affairs that lasts for this many looks is warned of.
-_LASTING = 12
+from .tuning import BiasTuning
 
 
 class BiasEstimator(BiasMonitor):
@@ -43,7 +36,7 @@ class BiasEstimator(BiasMonitor):
     estimate is an average over which of them are not. What stays in doubt is added to the fused
     covariances. If a bias is so large that no tracks pair, the estimator searches for it.
 
-    It also inflates the covariances of a source whose tracks take far larger steps than those
+    It also inflates the covariances of a source whose innovations are far larger than those
     allow. Read the results from :attr:`FusionCentre.biases`. See :doc:`/registration`.
 
     Each ``_std`` property is the size of bias to expect in a source that has one. A bias of
@@ -51,7 +44,7 @@ class BiasEstimator(BiasMonitor):
     """
 
     _schema = schema_of(
-        **{key: f"_{key}" for key in ("survey", "news", "looks", "applied", "corrections")},
+        **{key: f"_{key}" for key in ("filter", "renewal", "updates", "applied", "corrections")},
         **{key: f"_{key}" for key in ("root", "groups", "history", "lasted")},
     )
 
@@ -103,17 +96,19 @@ class BiasEstimator(BiasMonitor):
             raise FusionError(f"pivot is {self.pivot!r}, but a position has {axes} coordinates")
 
     def reset(self) -> None:
-        self._survey = Survey()
-        self._news, self._looks = 0.0, 0
+        self._filter = BiasFilter()
+        #: The samples that the tracks have gained since the last update, and the updates so far.
+        self._renewal, self._updates = 0.0, 0
         #: By source: the parameters that are being corrected, and the fields of its correction.
         self._applied: dict[Hashable, Array] = {}
         self._corrections: dict[Hashable, tuple] = {}
         #: A square root of the compared sources' joint covariance, shape (N + 1, p, N p).
         self._root = np.zeros((1, 0, 0))
+        #: For each group, the covariance that the doubt about the biases last added to it.
         self._groups = Table(doubt=None)
-        #: By source: the looks between its records, and the records, of which the last is newest.
+        #: By source: the updates between its records, and the records, with the newest last.
         self._history: dict[Hashable, tuple[int, list[tuple]]] = {}
-        #: For how many looks each cause of a warning has lasted.
+        #: For how many updates each cause of a warning has lasted.
         self._lasted: dict[tuple, int] = {}
 
     @property
@@ -127,10 +122,12 @@ class BiasEstimator(BiasMonitor):
         return {name: list(map(self._bias, own)) for name, (_, own) in self._history.items()}
 
     def _bias(self, record: tuple) -> Bias:
-        (time, chance, mean, std, scale), model = record, self._survey.model
+        (time, probability, mean, std, scale), model = record, self._filter.model
         offset, rotation, tilt, stretch, clock = model.described(mean, std)
         pivot = model.pivot[model.axes]
-        return Bias(time, chance, offset, rotation, tilt, stretch, clock, BiasValue(*scale), pivot)
+        return Bias(
+            time, probability, offset, rotation, tilt, stretch, clock, BiasValue(*scale), pivot
+        )
 
     def correction(self, source: Hashable) -> Correction | None:
         """:meta private:"""
@@ -139,79 +136,92 @@ class BiasEstimator(BiasMonitor):
     def observe(self, picture: Picture) -> None:
         """:meta private:"""
         if len(picture.arrival.tracks):
-            if not self._survey.model.size:
-                self._survey.model.set_up(picture)
-            self._news += self._survey.steps.follow(picture, self._survey.model)
+            if not self._filter.model.size:
+                self._filter.model.set_up(picture)
+            self._renewal += self._filter.samples.observe(picture, self._filter.model.axes)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         """:meta private:"""
-        self._survey.clear(tracks)
+        self._filter.clear(tracks)
         self._groups.clear(groups)
 
     def revise(self, picture: Picture) -> Revision | None:
         """:meta private:"""
-        if not 0 < _NEWS * len(picture.in_use) <= self._news:
+        if not 0 < BiasTuning.update_renewal * len(picture.in_use) <= self._renewal:
             return None
-        survey = self._survey
+        bias_filter = self._filter
         sizes = np.radians(self.rotation_std), self.scale_std, self.clock_std
         priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds(), self.pivot)
-        error = survey.look(picture, self._applied, priors, self.reference)
-        self._news, self._looks = 0.0, self._looks + 1
+        error = bias_filter.update(picture, self._applied, priors, self.reference)
+        self._renewal, self._updates = 0.0, self._updates + 1
         self._record(picture)
-        if survey.evidence.names:
-            values = survey.evidence.places()
-            root = square_root(survey.evidence.covar[values.ravel()][:, values.ravel()])
+        if bias_filter.posterior.names:
+            values = bias_filter.posterior.indices()
+            root = square_root(bias_filter.posterior.covar[values.ravel()][:, values.ravel()])
             self._root = np.pad(root.reshape(*values.shape, -1), [(0, 1), (0, 0), (0, 0)])
         return Revision(self._correct(picture), self._warnings(picture, error))
 
     def _record(self, picture: Picture) -> None:
-        survey, history = self._survey, {}
-        for name in survey.priors:
+        """Add the estimates to the history. When that is full, keep every second one."""
+        bias_filter, history = self._filter, {}
+        for name in bias_filter.priors:
             stride, records = self._history.get(name, (1, []))
-            mean, std = survey.estimate(name)
+            mean, std = bias_filter.estimate(name)
             std = std * (self.reference is None or name != self.reference)
-            if (self._looks - 1) % stride:
+            if (self._updates - 1) % stride:
                 del records[-1:]
-            elif len(records) >= _HISTORY:
+            elif len(records) >= BiasTuning.history:
                 stride, records = 2 * stride, records[::2]
             scale = picture.account(name).scale
             records.append(
-                (picture.time, survey.chance(name), mean, std, (scale.value, float(scale.error)))
+                (
+                    picture.time,
+                    bias_filter.probability(name),
+                    mean,
+                    std,
+                    (scale.value, float(scale.error)),
+                )
             )
             history[name] = stride, records
         self._history = history
 
     def _correct(self, picture: Picture) -> list[Hashable]:
         """Renew the corrections, and name the sources whose tracks that moves or widens much."""
-        survey, model, moved = self._survey, self._survey.model, []
+        bias_filter, model, moved = self._filter, self._filter.model, []
         applied, corrections = {}, {}
         for number, name in enumerate(channel and channel.name for channel in picture.channels):
-            if name not in survey.priors:
+            if name not in bias_filter.priors:
                 continue
-            bias = survey.estimate(name)[0] * (survey.chance(name) > _NEGLIGIBLE)
+            bias = bias_filter.estimate(name)[0] * (
+                bias_filter.probability(name) > BiasTuning.negligible
+            )
             scale, before = picture.accounts[number].scale.value, self.correction(name)
             if bias.any() or scale > 1:
                 applied[name] = bias
                 corrections[name] = tuple(model.correction(picture, bias, scale))
-            rows = picture.in_use[picture.tracks.source[picture.in_use] == number][:20]
+            rows = picture.in_use[picture.tracks.source[picture.in_use] == number]
+            rows = rows[: BiasTuning.most_tracks]
             if len(rows) and (before or name in applied):
-                means, weights = weighed(picture.tracks.estimates[rows], rows >= 0)
-                moves = model.slopes(means) @ (bias - self._applied.get(name, 0))
-                far = np.median((moves * apply(weights, moves)).sum(-1)) > 1
-                if far or scale > 2 * (before.covar_scale if before else 1):
+                means, weights = means_and_precisions(picture.tracks.estimates[rows], rows >= 0)
+                moves = model.jacobian(means) @ (bias - self._applied.get(name, 0))
+                far = np.median((moves * apply(weights, moves)).sum(-1)) > BiasTuning.harmful
+                if far or scale > CentreTuning.understated * (before.covar_scale if before else 1):
                     moved.append(name)
         self._applied, self._corrections = applied, corrections
         return moved
 
     def _warnings(self, picture: Picture, error: Exception | None) -> list[FusionWarning]:
-        survey, found = self._survey, []
-        heard = survey.evidence.names or [channel.name for channel in picture.channels if channel]
+        """The warnings whose causes have now lasted long enough."""
+        bias_filter, found = self._filter, []
+        heard = bias_filter.posterior.names or [
+            channel.name for channel in picture.channels if channel
+        ]
         if self.reference is not None and self.reference not in heard:
             found.append(
                 FusionWarning(
                     f"the bias estimator's reference, {self.reference!r}, has shared no target "
                     f"with another source, so it has no effect; the sources with tracks are "
-                    f"{list(survey.priors)[:20]}",
+                    f"{list(bias_filter.priors)[:20]}",
                     "unused",
                     source=self.reference,
                 )
@@ -225,7 +235,7 @@ class BiasEstimator(BiasMonitor):
                     source=None,
                 )
             )
-        if suspects := survey.suspects():
+        if suspects := bias_filter.suspects():
             found.append(
                 FusionWarning(
                     f"sources {listed(suspects)} disagree, and their tracks cannot "
@@ -237,8 +247,8 @@ class BiasEstimator(BiasMonitor):
                     suspects=suspects,
                 )
             )
-        for name in survey.without_velocity:
-            if (name, CLOCK) in survey.evidence.faults:
+        for name in bias_filter.without_velocity:
+            if (name, CLOCK) in bias_filter.posterior.faults:
                 found.append(
                     FusionWarning(
                         f"the clock of source {name!r} is fast by {self.biases[name].clock} s, "
@@ -249,7 +259,7 @@ class BiasEstimator(BiasMonitor):
                         source=name,
                     )
                 )
-        for first, second in survey.couples.doubted:
+        for first, second in bias_filter.schedule.doubted:
             found.append(
                 FusionWarning(
                     f"sources {first!r} and {second!r} see a regular pattern of targets in "
@@ -262,20 +272,23 @@ class BiasEstimator(BiasMonitor):
             )
         keys = [(own.fields["source"], own.cause, own.fields.get("reason")) for own in found]
         self._lasted = {key: self._lasted.get(key, 0) + 1 for key in keys}
-        return [own for own, key in zip(found, keys) if self._lasted[key] == _LASTING]
+        return [own for own, key in zip(found, keys) if self._lasted[key] == BiasTuning.lasting]
 
     def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
         """:meta private:"""
-        names, memory = self._survey.evidence.names, self._groups
+        names, memory = self._filter.posterior.names, self._groups
         if not names:
             return estimates
         memory.reserve(len(picture.groups))
         tracks = picture.inputs[groups]
         slots = [names.index(c.name) if c and c.name in names else -1 for c in picture.channels]
         roots = self._root[np.array(slots)[picture.tracks.source[tracks]]]
-        slopes = self._survey.model.slopes(estimates.mean)[:, None]
-        weights = weighed(picture.tracks.estimates[tracks[tracks >= 0]], tracks >= 0)[1]
-        spread = (shares(weights) @ slopes @ roots).sum(1)
+        jacobians = self._filter.model.jacobian(estimates.mean)[:, None]
+        weights = means_and_precisions(picture.tracks.estimates[tracks[tracks >= 0]], tracks >= 0)[
+            1
+        ]
+        # A fused mean is Σ Kᵢ xᵢ, so errors δbᵢ in the biases move it by Σ Kᵢ H δbᵢ.
+        spread = (shares(weights) @ jacobians @ roots).sum(1)
         doubts = spread @ transpose(spread)
         # A coasting track has no sources to ask, but its error is still theirs.
         for row, (group, coasting) in enumerate(zip(groups.tolist(), tracks[:, 0] < 0)):

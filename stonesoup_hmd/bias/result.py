@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: A value is worth naming if it is this many deviations from zero.
-_CLEAR = 3
-#: A source is likely to be biased above this probability, which each of two suspects passes.
-LIKELY = 0.4
+from .tuning import BiasTuning
 
 
 class BiasValue(NamedTuple):
@@ -54,12 +51,13 @@ class Bias(NamedTuple):
     pivot: Any
 
     def __str__(self) -> str:
+        clear = BiasTuning.clear_deviations
         parts = [
             f"{name.replace('_', ' ')} {getattr(self, name)}{unit}"
             for name, (sound, unit) in PARTS.items()
-            if np.any(np.abs(getattr(self, name).value - sound) > _CLEAR * getattr(self, name).std)
+            if np.any(np.abs(getattr(self, name).value - sound) > clear * getattr(self, name).std)
         ]
-        if parts or self.probability <= LIKELY:
+        if parts or self.probability <= BiasTuning.likely:
             return ", ".join(parts) or "no bias found"
         return f"no one part is clear: offset {self.offset} m, clock {self.clock} s"
 

@@ -10,7 +10,7 @@ from ..experiments.engines.study import check_execution
 from ..experiments.results import check_folder
 from ..experiments.scenes import FAMILIES, SCENES, Harbour
 from ..experiments.scenes.report import harbour_table, scene_figure, scene_tables, score_scenes
-from ..experiments.tables import Table
+from ..experiments.tables import TextTable
 from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
 
@@ -110,7 +110,7 @@ def _run_harbour(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
     print(f"Wrote {_HARBOUR_TABLE} to {arguments.out}")
 
 
-def _show(tables: list[Table], path: Path) -> None:
+def _show(tables: list[TextTable], path: Path) -> None:
     for table in tables:
         print(f"{table.title}\n\n{table.as_text()}\n")
     path.write_text("\n\n".join(table.as_directive() for table in tables) + "\n", encoding="utf-8")

@@ -8,12 +8,12 @@ from .comparison.report import comparison_figures, comparison_tables
 from .paper.figures import Figures, closest_figure, scenario_figures, study_figures
 from .paper.runs import SCENARIOS
 from .paper.tables import paper_tables
-from .tables import Table, fill_page
+from .tables import TextTable, fill_page
 
 PAGES = ("reproduction.rst", "comparison.rst")
 
 
-def tables(results: dict, sections: Collection[str]) -> dict[str, Table]:
+def tables(results: dict, sections: Collection[str]) -> dict[str, TextTable]:
     """The tables of some sections, by the names that the pages know them by."""
     found = dict(paper_tables(results, sections))
     if "compare" in sections:

@@ -13,7 +13,7 @@ _LONGEST_CELL = 45
 _SLOT = re.compile(r"^(\.\. table-start (\w+)\n).*?^(\.\. table-end)$", re.MULTILINE | re.DOTALL)
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -56,7 +56,7 @@ def with_interval(figure: Interval, share: bool = False) -> str:
     return show(value) if None in figure else f"{show(value)} [{show(low)}, {show(high)}]"
 
 
-def fill_page(page: Path, tables: Mapping[str, Table]) -> None:
+def fill_page(page: Path, tables: Mapping[str, TextTable]) -> None:
     """Rewrite what lies between each ``.. table-start NAME`` and ``.. table-end``."""
 
     def filled(slot: re.Match) -> str:

@@ -13,12 +13,8 @@ from scipy.linalg.lapack import dposv
 from .densities import Gaussian
 from .linalg import Array, apply, diagonal, symmetric, transpose
 
-#: An update that keeps more than this share of the variance has too little news to recover.
+#: An update that keeps more than this share of the variance is lost in rounding.
 _MOST_KEPT = 0.999
-#: Every set of faults within this log weight of the best has its neighbours tried too.
-_NEAR_BEST = 1.5
-#: The most sets whose neighbours are tried, beyond one for each block.
-_EXTRA_ROUNDS = 8
 
 
 def precisions(covars: Array, means: Array, known: Array) -> Array:
@@ -129,7 +125,7 @@ def bias_information(
     """
     (groups, _, ndim), size = states.shape, slopes.shape[-1]
     gains, slopes = shares(weights), slopes[:, None]
-    misses = states - apply(gains, states).sum(1, keepdims=True)
+    residuals = states - apply(gains, states).sum(1, keepdims=True)
     member = (sources[..., None] == np.arange(count)).astype(float)
     pulls = weights @ slopes
 
@@ -141,7 +137,7 @@ def bias_information(
     own = np.tensordot(member, transpose(slopes) @ pulls, ((0, 1), (0, 1)))
     index = np.arange(count)
     matrix.reshape(count, size, count, size)[index, :, index] += own
-    vector = np.tensordot(member, apply(transpose(pulls), misses), ((0, 1), (0, 1)))
+    vector = np.tensordot(member, apply(transpose(pulls), residuals), ((0, 1), (0, 1)))
     return symmetric(matrix), vector.ravel()
 
 
@@ -186,6 +182,7 @@ def sparse_average(
     log_odds: Sequence[float],
     kinds: Sequence[int],
     start: frozenset[int] = frozenset(),
+    margin: float = np.inf,
 ) -> Average:
     r"""The posterior of parameters that come in blocks, most of which are exactly zero.
 
@@ -206,6 +203,9 @@ def sparse_average(
         Blocks of one kind can explain the same data, so the climb also exchanges them.
     start : frozenset of int
         A likely set of blocks.
+    margin : float
+        The climb goes on from each set within this log weight of the best, for as many rounds as
+        it could take to reach any set.
 
     Returns
     -------
@@ -221,7 +221,7 @@ def sparse_average(
         fits[chosen] = weight + sum(log_odds[block] for block in sorted(chosen)), index, mean
 
     tried: set[frozenset[int]] = set()
-    for _ in range(len(blocks) + _EXTRA_ROUNDS):
+    for _ in range(len(blocks) + 1):
         tried.add(start)
         for chosen in _neighbours(start, kinds):
             if chosen not in fits:
@@ -229,7 +229,7 @@ def sparse_average(
         ranked = sorted(fits, key=lambda chosen: -fits[chosen][0])
         top = fits[ranked[0]][0]
         start = next((chosen for chosen in ranked if chosen not in tried), ranked[0])
-        if start in tried or fits[start][0] < top - _NEAR_BEST:
+        if start in tried or fits[start][0] < top - margin:
             break
 
     weights = np.exp([fits[chosen][0] - top for chosen in ranked])

@@ -70,14 +70,27 @@ _MOVES: dict[str, list[tuple[str | None, str | None]]] = {
         ("_labels", "labels"),
     ],
     "BiasEstimator": [
-        ("_survey", "survey"),
-        *((f"_{key}", key) for key in ("news", "looks", "applied", "corrections", "root")),
+        ("_news", "renewal"),
+        ("_looks", "updates"),
+        *((f"_{key}", key) for key in ("applied", "corrections", "root")),
         *((f"_{key}", key) for key in ("groups", "history", "lasted")),
     ],
-    "BiasWatch": [(f"_{key}", key) for key in ("survey", "due", "wait", "suspected")],
+    "BiasWatch": [(f"_{key}", key) for key in ("due", "wait", "suspected")],
     "BiasMonitor": [
-        ("survey/steps/tracks/signs", None),
-        ("survey/steps/tracks/stepped", None),
+        ("_survey", "filter"),
+        ("filter/evidence", "filter/posterior"),
+        ("filter/posterior/chances", "filter/posterior/probabilities"),
+        ("filter/couples", "filter/schedule"),
+        ("filter/compared", "filter/displacements"),
+        ("filter/scatter", "filter/dispersion"),
+        ("filter/dispersion/excess", "filter/dispersion/factor"),
+        ("filter/steps", "filter/samples"),
+        ("filter/samples/tracks/signs", None),
+        ("filter/samples/tracks/stepped", None),
+        ("filter/samples/tracks/fresh", "filter/samples/tracks/unused"),
+        ("filter/samples/echoes/tracks/fed", "filter/samples/tracks/fed"),
+        ("filter/samples/echoes/tracks/measured", "filter/samples/tracks/measured"),
+        ("filter/samples/echoes", None),
     ],
 }
 #: The centre's properties that stand for one of a component's, by the component's role.
@@ -115,10 +128,10 @@ def _upgraded(state: dict[str, Any], kind: Any) -> dict[str, Any]:
     # What is left is a user's own, even if it has the name of one of today's keys.
     firsts = {old.split("/")[0] for old, _ in moves if old and old.startswith(("_", "relay"))}
     memory = {key: state.pop(key) for key in firsts & state.keys()}
-    for old, new in moves:
-        _move(memory, old.split("/") if old else [], new.split("/") if new else [])
     if scales := _take_scales(memory):
         state[_SCALES] = scales
+    for old, new in moves:
+        _move(memory, old.split("/") if old else [], new.split("/") if new else [])
     if "FusionCentre" in names:
         _gather_accounts(memory)
         _undo_short_forms(properties, kind)
@@ -152,8 +165,8 @@ def _at(tree: dict[str, Any], *path: str) -> dict[Any, Any]:
 
 
 def _take_scales(memory: dict[str, Any]) -> dict[Any, dict[str, Any]]:
-    """Remove each source's covariance scale from a bias component's memory."""
-    steps, scales = _at(memory, "survey", "steps"), {}
+    """Remove each source's covariance scale from a bias component's memory of version 2."""
+    steps, scales = _at(memory, "_survey", "steps"), {}
     raw, judged = steps.pop("raw", ()), steps.pop("scales", {})
     for name, samples in steps.pop("samples", {}).items():
         value, error = judged.get(name, (1.0, np.inf))
@@ -169,7 +182,7 @@ def _gather_accounts(memory: dict[str, Any]) -> None:
         _at(accounts, name, "clock")["stamps"] = stamps
     bias = _at(memory, "components").get("bias_estimator", {})
     # The centre's own watch on biases is stored as its plain state.
-    scales = _take_scales({"survey": bias.get("_survey", {})}) if isinstance(bias, dict) else None
+    scales = _take_scales(bias) if isinstance(bias, dict) else None
     for name, scale in (vars(bias).pop(_SCALES, {}) if scales is None else scales).items():
         _at(accounts, name)["scale"] = scale
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..engines.summary import Interval
 from ..paper.figures import Figures, draw_curves, log_scale
 from ..style import add_legend, floats, label, panels
-from ..tables import Table, number
+from ..tables import TextTable, number
 from .compare import GRID, RULES
 
 _STUDIES = {
@@ -22,7 +22,7 @@ _STUDIES = {
 }
 
 
-def _single_fusions(cases: list[dict]) -> Table:
+def _single_fusions(cases: list[dict]) -> TextTable:
     rows = []
     for rule in cases[0]["rules"]:
         groups = [[c["rules"][rule] for c in cases if c["sources"] == n] for n in GRID["sources"]]
@@ -41,15 +41,15 @@ def _single_fusions(cases: list[dict]) -> Table:
         f"Overconfident, of {len(cases)}",
         "Trials a case",
     ]
-    return Table(title, header, rows)
+    return TextTable(title, header, rows)
 
 
-def _costs(costs: dict) -> Table:
+def _costs(costs: dict) -> TextTable:
     rows = [
         [label(rule), *(number(own[rule]) for own in costs.values())] for rule in costs["pair"]
     ]
     header = ["Rule", "Two Gaussians", "Ten Gaussians", "Two mixtures of two"]
-    return Table("Microseconds for one 6-D fusion in a batch", header, rows)
+    return TextTable("Microseconds for one 6-D fusion in a batch", header, rows)
 
 
 def _against_centralised(entry: dict | None) -> str:
@@ -62,7 +62,7 @@ def _against_centralised(entry: dict | None) -> str:
     return f"{ratio} / {number(entry['summary']['nees'][0])}{lost}"
 
 
-def _tracking(studies: dict) -> Table:
+def _tracking(studies: dict) -> TextTable:
     rows = []
     # Results from an earlier release have fewer rules, and not every strategy suits every study.
     found = dict.fromkeys(name for study in studies.values() for name in study)
@@ -75,7 +75,7 @@ def _tracking(studies: dict) -> Table:
     figures = [[number(c["summary"][k][0]) for k in ("position_rmse", "nees")] for c in central]
     rows.append([label("centralised"), *map(" m / ".join, figures), str(central[0]["runs"])])
     title = "Position RMSE as a multiple of the centralised CV filter's / NEES"
-    return Table(title, ["Rule", *map(_STUDIES.__getitem__, studies), "Runs"], rows)
+    return TextTable(title, ["Rule", *map(_STUDIES.__getitem__, studies), "Runs"], rows)
 
 
 def _change(ratio: Interval) -> str:
@@ -83,22 +83,22 @@ def _change(ratio: Interval) -> str:
     return f"{value} [{low}, {high}]"
 
 
-def _guard(studies: dict) -> Table:
+def _guard(studies: dict) -> TextTable:
     rows = []
     for name, study in studies.items():
         ratios = [study["hmd_limited"]["ratios"][other] for other in ("hmd", "chernoff")]
         rows.append([_STUDIES[name], *(_change(own["position_rmse"]) for own in ratios)])
     title = "Position RMSE of HMD with the limit, and its 95% interval"
-    return Table(title, ["Study", "Against HMD without it", "Against Chernoff"], rows)
+    return TextTable(title, ["Study", "Against HMD without it", "Against Chernoff"], rows)
 
 
-def _disagreement(found: dict) -> Table:
+def _disagreement(found: dict) -> TextTable:
     rows = [[_STUDIES[name], *map(number, values)] for name, values in found.items()]
     title = "The association statistic between the two local tracks, under HMD"
-    return Table(title, ["Study", "Median", "99th percentile"], rows)
+    return TextTable(title, ["Study", "Median", "99th percentile"], rows)
 
 
-def _weighting(cases: list[dict]) -> Table:
+def _weighting(cases: list[dict]) -> TextTable:
     groups: dict[tuple[str, str], list[dict]] = {}
     for case in cases:
         groups.setdefault((case["rule"], case["weighting"]), []).append(case)
@@ -109,10 +109,12 @@ def _weighting(cases: list[dict]) -> Table:
         name = label("hmd" if rule == "HMD" else "chernoff")
         rows.append([name, weighting, f"{np.mean(errors):.2f}", f"{worst:.2f}", str(failed)])
     header = ["Rule", "Weighting", "Mean error", "Worst NEES", f"Overconfident, of {len(own)}"]
-    return Table("Weights for two sources; error as a multiple of plain Chernoff's", header, rows)
+    return TextTable(
+        "Weights for two sources; error as a multiple of plain Chernoff's", header, rows
+    )
 
 
-def _autoferry(recordings: dict) -> Table:
+def _autoferry(recordings: dict) -> TextTable:
     rows = []
     for name in next(iter(recordings.values())):
         own = [recording[name] for recording in recordings.values()]
@@ -125,10 +127,10 @@ def _autoferry(recordings: dict) -> Table:
         )
     names = [name.replace("scenario", "No. ") for name in recordings]
     title = "Autoferry: error (m) in each recording, and means over them"
-    return Table(title, ["Rule", *names, "Median NEES", "ms a report"], rows)
+    return TextTable(title, ["Rule", *names, "Median NEES", "ms a report"], rows)
 
 
-def comparison_tables(section: dict) -> dict[str, Table]:
+def comparison_tables(section: dict) -> dict[str, TextTable]:
     tables = {
         "single_fusions": _single_fusions(section["single_fusions"]),
         "costs": _costs(section["costs"]),

@@ -29,7 +29,7 @@ Tracks = list[Mixture]
 Broken = dict[int, str]
 
 
-class Simulation(NamedTuple):
+class SimulatedRuns(NamedTuple):
     #: Shape (runs, steps + 1, 2 * axes).
     truth: Array
     #: Shape (runs, steps + 1, sensors, m).
@@ -39,7 +39,7 @@ class Simulation(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def simulate(scenario: Scenario, seed: int, runs: range) -> Simulation:
+def simulate(scenario: Scenario, seed: int, runs: range) -> SimulatedRuns:
     """The truths and measurements that Stone Soup's simulators give from the same seeds."""
     seeds = [Seeds.of(scenario, seed, run) for run in runs]
     truth = np.array([scenario.true_states(own.truth) for own in seeds])
@@ -50,7 +50,7 @@ def simulate(scenario: Scenario, seed: int, runs: range) -> Simulation:
         columns.append(ArraySensor(model).linearise(truth)[0] + np.array(noise, float))
     measurements = np.stack(columns, 2)
     starts = [scenario.starts(first, own.starts) for first, own in zip(measurements[:, 0], seeds)]
-    return Simulation(truth, measurements, Gaussian(*map(np.array, zip(*starts))))
+    return SimulatedRuns(truth, measurements, Gaussian(*map(np.array, zip(*starts))))
 
 
 class _Filters:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from ..style import SET_UPS, label
-from ..tables import Table, number, with_interval
+from ..tables import TextTable, number, with_interval
 from .runs import CLOSEST, SCENARIOS, VARIATIONS
 from .verdicts import closest_claims, scenario_claims, study_claims
 
@@ -16,7 +16,7 @@ def _lost(entry: dict) -> str:
     return f"{entry['lost']}{broken}"
 
 
-def _scenario_table(name: str, section: dict) -> Table:
+def _scenario_table(name: str, section: dict) -> TextTable:
     keys = "position_rmse", "velocity_rmse", "nees"
     rows = [
         [SET_UPS[set_up], label(method), *(with_interval(entry["summary"][key]) for key in keys)]
@@ -30,7 +30,7 @@ def _scenario_table(name: str, section: dict) -> Table:
         f"{2 * SCENARIOS[name].axes}"
     )
     header = ["Set-up", "Method", "Position RMSE (m)", "Velocity RMSE (m/s)", "NEES", "Lost"]
-    return Table(title, header, rows)
+    return TextTable(title, header, rows)
 
 
 def _brief(entry: dict | None) -> str:
@@ -43,7 +43,7 @@ def _brief(entry: dict | None) -> str:
     return f"{figures}, {entry['lost']} lost" if entry["lost"] else figures
 
 
-def _sensitivity_tables(sections: dict) -> Iterator[tuple[str, Table]]:
+def _sensitivity_tables(sections: dict) -> Iterator[tuple[str, TextTable]]:
     paper, defaults = [], []
     for key, section in sections.items():
         name = VARIATIONS[key].description
@@ -56,13 +56,13 @@ def _sensitivity_tables(sections: dict) -> Iterator[tuple[str, Table]]:
     runs = next(iter(sections.values()))["paper"]["hmd"]["runs"]
     content = f"{runs} runs: position RMSE (m) / NEES"
     header = ["Variation", *map(label, _METHODS), "Naive, q = 0.5"]
-    yield "sensitivity", Table(f"Sensitivity in the paper's set-up, {content}", header, paper)
+    yield "sensitivity", TextTable(f"Sensitivity in the paper's set-up, {content}", header, paper)
     header = ["Variation", *map(label, _RULES)]
     title = f"Sensitivity with our defaults, {content}"
-    yield "sensitivity_defaults", Table(title, header, defaults)
+    yield "sensitivity_defaults", TextTable(title, header, defaults)
 
 
-def _closest_table(by_seed: dict[str, dict]) -> Table:
+def _closest_table(by_seed: dict[str, dict]) -> TextTable:
     rows = [
         [seed, *(_brief(section["paper"][method]) for method in _METHODS)]
         for seed, section in by_seed.items()
@@ -72,10 +72,10 @@ def _closest_table(by_seed: dict[str, dict]) -> Table:
         f"The closest reading ({VARIATIONS[CLOSEST].description}, found by search), {runs} runs "
         "on each new seed: position RMSE (m) / NEES"
     )
-    return Table(title, ["Seed", *map(label, _METHODS)], rows)
+    return TextTable(title, ["Seed", *map(label, _METHODS)], rows)
 
 
-def paper_tables(results: dict, sections: Collection[str]) -> Iterator[tuple[str, Table]]:
+def paper_tables(results: dict, sections: Collection[str]) -> Iterator[tuple[str, TextTable]]:
     """The tables of some sections, by the names that the page knows them by."""
     for name in SCENARIOS:
         if name in sections:

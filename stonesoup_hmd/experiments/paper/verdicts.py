@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from ..tables import Table
+from ..tables import TextTable
 from .claims import CLAIMS, density_findings, timings
 from .runs import SCENARIOS, VARIATIONS
 
@@ -36,7 +36,7 @@ def _other_choices(name: str, results: dict) -> dict[str, dict]:
     return sections
 
 
-def scenario_claims(name: str, results: dict) -> Table:
+def scenario_claims(name: str, results: dict) -> TextTable:
     """A scenario's claims, measured under our assumptions and judged under every variation."""
     rows, others = [], _other_choices(name, results)
     for claim, test in CLAIMS[name].items():
@@ -48,10 +48,10 @@ def scenario_claims(name: str, results: dict) -> Table:
         title += ", without the sensitivity study"
     elif VARIATIONS.keys() - results["sensitivity"].keys():
         title += ", with only part of the sensitivity study"
-    return Table(title, _HEADER, rows)
+    return TextTable(title, _HEADER, rows)
 
 
-def closest_claims(by_seed: dict[str, dict]) -> Table:
+def closest_claims(by_seed: dict[str, dict]) -> TextTable:
     """Scenario 2's claims under the closest reading. A plain verdict needs every seed to agree."""
     rows = []
     for claim, test in CLAIMS["scenario2"].items():
@@ -61,11 +61,11 @@ def closest_claims(by_seed: dict[str, dict]) -> Table:
         outcome = next(iter(counts)) if len(counts) == 1 else f"varies by seed: {shares}"
         rows.append([claim, findings[0].measured, outcome])
     header = ["Claim", f"Measured on seed {next(iter(by_seed))}", "On all the seeds"]
-    return Table("Claims about scenario 2 under the closest reading", header, rows)
+    return TextTable("Claims about scenario 2 under the closest reading", header, rows)
 
 
-def study_claims(studies: dict) -> Table:
+def study_claims(studies: dict) -> TextTable:
     """The claims of the smaller studies."""
     rows = [[claim, own.measured, _WORDS[own.holds]] for claim, own in density_findings(studies)]
     rows += [[*own, "undecided: the paper timed MATLAB code"] for own in timings(studies)]
-    return Table("Claims from the smaller studies", _HEADER, rows)
+    return TextTable("Claims from the smaller studies", _HEADER, rows)

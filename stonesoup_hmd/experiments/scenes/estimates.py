@@ -12,20 +12,20 @@ from ...functions.linalg import Array
 from ...fuser import Fuser
 from ..engines.scenarios import START
 from .motion import predicted
-from .reports import Report
-from .scoring import ABSENT, Estimates
+from .reports import SensorReport
+from .scoring import ABSENT, TrackRows
 
 #: What a centre gives when it is iterated.
 Outputs = Iterable[tuple[datetime.datetime, Iterable[Any]]]
 
 
-def newest(reports: Sequence[Report], seconds: float) -> Report:
+def newest(reports: Sequence[SensorReport], seconds: float) -> SensorReport:
     """A source's last report by a time. Before its first, an empty one."""
     count = bisect_right(reports, seconds, key=lambda report: report.seconds)
     return reports[count - 1] if count else reports[0].only(np.arange(0))
 
 
-def held_targets(sources: Sequence[Sequence[Report]], seconds: Array, targets: int) -> Array:
+def held_targets(sources: Sequence[Sequence[SensorReport]], seconds: Array, targets: int) -> Array:
     """Whether each source has a track of each target, shape (times, targets, sources)."""
     held = np.zeros((len(seconds), targets, len(sources)), bool)
     for source, reports in enumerate(sources):
@@ -35,7 +35,7 @@ def held_targets(sources: Sequence[Sequence[Report]], seconds: Array, targets: i
     return held
 
 
-def watch(outputs: Outputs, sources: Mapping[str, Any], since: float, ndim: int) -> Estimates:
+def watch(outputs: Outputs, sources: Mapping[str, Any], since: float, ndim: int) -> TrackRows:
     """Run a centre to its end, and keep its last output for each time from ``since`` seconds.
 
     ``sources`` are the ones that it pulls from, whose ``reports`` say what its members follow.
@@ -61,7 +61,7 @@ def watch(outputs: Outputs, sources: Mapping[str, Any], since: float, ndim: int)
             follows += [targets[n, members[n]] if n in members else ABSENT for n in sources]
     flat = [row for rows in kept.values() for row in rows]
     ids, metadatas, means, covars = ([row[field] for row in flat] for field in range(4))
-    return Estimates(
+    return TrackRows(
         np.array(list(kept)),
         np.repeat(np.arange(len(kept)), [len(rows) for rows in kept.values()]),
         np.array(ids),
@@ -72,7 +72,7 @@ def watch(outputs: Outputs, sources: Mapping[str, Any], since: float, ndim: int)
     )
 
 
-def alone(reports: Sequence[Report], seconds: Array, noise: float) -> Estimates:
+def alone(reports: Sequence[SensorReport], seconds: Array, noise: float) -> TrackRows:
     """One source's newest tracks, predicted to each time with process noise ``noise``."""
     parts = []
     for step, now in enumerate(seconds):
@@ -80,17 +80,17 @@ def alone(reports: Sequence[Report], seconds: Array, noise: float) -> Estimates:
         moved = predicted(means, covars, noise, now - then)
         parts.append((np.full(len(ids), step), ids, targets[:, None], *moved))
     steps, ids, follows, means, covars = map(np.concatenate, zip(*parts))
-    return Estimates(seconds, steps, ids, follows, means, covars)
+    return TrackRows(seconds, steps, ids, follows, means, covars)
 
 
-def true_tracks(report: Report) -> Report:
+def true_tracks(report: SensorReport) -> SensorReport:
     """The report with no false track, and only the most certain track of each target."""
     order = np.argsort(np.linalg.det(report.covars))
     targets, firsts = np.unique(report.targets[order], return_index=True)
     return report.only(order[firsts[targets >= 0]])
 
 
-def fused_by_target(sources: Sequence[Estimates], targets: int, fuser: Fuser) -> Estimates:
+def fused_by_target(sources: Sequence[TrackRows], targets: int, fuser: Fuser) -> TrackRows:
     """Fuse each target's tracks afresh at each time. A source has at most one for a target."""
     seconds, ndim = sources[0].seconds, sources[0].means.shape[-1]
     rows = np.full((len(seconds), targets, len(sources)), -1)
@@ -109,4 +109,4 @@ def fused_by_target(sources: Sequence[Estimates], targets: int, fuser: Fuser) ->
         fused = fuser.fuse_arrays(inputs) if len(inputs) > 1 else inputs[0]
         means[alike], covars[alike] = fused.gaussian
     follows = np.where(rows >= 0, owners[:, None], ABSENT)
-    return Estimates(seconds, steps, owners, follows, means, covars)
+    return TrackRows(seconds, steps, owners, follows, means, covars)

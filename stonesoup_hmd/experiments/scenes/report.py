@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ...functions.errors import FusionWarning
 from ..style import add_legend, panels
-from ..tables import Table, number, percent
+from ..tables import TextTable, number, percent
 from .harbour import HarbourScores
 from .scoring import Scores
 from .simulation import Outcome, Scene, score_scene
@@ -54,7 +54,7 @@ def score_scenes(
 
 def scene_tables(
     scenes: Sequence[Scene], outcomes: Sequence[Outcome], seeds: int
-) -> dict[str, Table]:
+) -> dict[str, TextTable]:
     """The main table, and one of the local filters' errors if any scene has live ones."""
     rows, local = [], []
     for scene, outcome in zip(scenes, outcomes):
@@ -76,18 +76,20 @@ def scene_tables(
     header = ["Scene", "Right pairs", "Id switches", "RMSE, m", "NEES a dimension", "GOSPA, m"]
     means = f"mean of {seeds} seed{'s' * (seeds > 1)}"
     title = f"The centre / the best single source / the oracle, {means}"
-    tables = {"scenes": Table(title, [*header, "Tracks a target", "Duplicates"], rows)}
+    tables = {"scenes": TextTable(title, [*header, "Tracks a target", "Duplicates"], rows)}
     if local:
         header = ["Scene", "Under the centre", "Under the oracle"]
-        tables["scenes_local"] = Table(f"The local filters' own RMSE, m, {means}", header, local)
+        tables["scenes_local"] = TextTable(
+            f"The local filters' own RMSE, m, {means}", header, local
+        )
     return tables
 
 
-def harbour_table(title: str, scores: HarbourScores) -> Table:
+def harbour_table(title: str, scores: HarbourScores) -> TextTable:
     """The harbour's four scores."""
     header = ["Wrong pairs", "Vessels paired with an MMSI", "Tracks a vessel", "Ids a vessel"]
     cells = [*map(percent, scores[:2]), *(f"{each:.3f}" for each in scores[2:])]
-    return Table(title, header, [cells])
+    return TextTable(title, header, [cells])
 
 
 def scene_figure(scenes: Sequence[Scene], outcomes: Sequence[Outcome]) -> Figure:

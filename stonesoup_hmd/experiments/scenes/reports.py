@@ -18,7 +18,7 @@ from .sensors import Fault, Scans
 CONFIRMING_HITS = 3
 
 
-class Report(NamedTuple):
+class SensorReport(NamedTuple):
     """One source's N tracks at one time, in random order, with the truth about each."""
 
     seconds: float
@@ -32,9 +32,9 @@ class Report(NamedTuple):
     means: Array
     covars: Array
 
-    def only(self, rows: Array) -> "Report":
+    def only(self, rows: Array) -> "SensorReport":
         """The report with just these tracks, given by a mask or by their places."""
-        return Report(self.seconds, *(column[rows] for column in self[1:]))
+        return SensorReport(self.seconds, *(column[rows] for column in self[1:]))
 
 
 def draw_ids(count: int, rng: Generator) -> Array:
@@ -56,7 +56,7 @@ def kalman_reports(
     rng: Generator,
     break_rate: float = 0.0,
     trade_rate: float = 0.0,
-) -> list[Report]:
+) -> list[SensorReport]:
     """Run a constant-velocity Kalman filter for each object, all at once.
 
     Parameters
@@ -74,7 +74,7 @@ def kalman_reports(
 
     Returns
     -------
-    list of Report
+    list of SensorReport
         One for each scan.
     """
     spare_ids = draw_ids(scans.present.size, rng).reshape(scans.present.shape)
@@ -97,20 +97,20 @@ def kalman_reports(
             distances = np.linalg.norm(means[shown, ::2] - means[one, ::2], axis=-1)
             couple = shown[np.argsort(distances)[:2]]
             ids[couple] = ids[couple[::-1]]
-        everything = Report(float(scans.seconds[k]), ids, scans.targets, seen, means, covars)
+        everything = SensorReport(float(scans.seconds[k]), ids, scans.targets, seen, means, covars)
         reports.append(everything.only(shown))
     return reports
 
 
-def with_fault(reports: Sequence[Report], fault: Fault) -> list[Report]:
+def with_fault(reports: Sequence[SensorReport], fault: Fault) -> list[SensorReport]:
     """Sound reports, as a source with this fault sends them."""
     return [
-        Report(*report[:4], *fault.applied(report.means, report.covars, report.seconds))
+        SensorReport(*report[:4], *fault.applied(report.means, report.covars, report.seconds))
         for report in reports
     ]
 
 
-def stock_state(report: Report, row: int, time: datetime.datetime) -> GaussianStateUpdate:
+def stock_state(report: SensorReport, row: int, time: datetime.datetime) -> GaussianStateUpdate:
     """One track's state: an update if it had a detection, and otherwise a prediction."""
     mean, covar = report.means[row, :, None].copy(), report.covars[row].copy()
     if report.updated[row]:
@@ -118,13 +118,13 @@ def stock_state(report: Report, row: int, time: datetime.datetime) -> GaussianSt
     return GaussianStatePrediction(mean, covar, timestamp=time)
 
 
-class Replay:
+class SensorReplay:
     """A source that gives recorded reports as ``(time, tracks)``, afresh at each iteration.
 
     As with a tracker, each :class:`~.Track` is one object that grows from report to report.
     """
 
-    def __init__(self, reports: Sequence[Report]) -> None:
+    def __init__(self, reports: Sequence[SensorReport]) -> None:
         self.reports = reports
 
     def __iter__(self) -> Iterator[tuple[datetime.datetime, list[Track]]]:

@@ -12,7 +12,7 @@ from ...functions.linalg import Array
 ABSENT = -2
 
 
-class Estimates(NamedTuple):
+class TrackRows(NamedTuple):
     """Every track that was output at K times, one row for each track at each time."""
 
     #: Shape (K,).
@@ -84,12 +84,12 @@ def gospa(positions: Array, truths: Array, cut_off: float) -> float:
     return float(np.sqrt(costs[linear_sum_assignment(costs)].sum() + left_over * cut_off**2 / 2))
 
 
-def score(estimates: Estimates, truths: Array, held: Array, cut_off: float) -> Scores:
+def score(estimates: TrackRows, truths: Array, held: Array, cut_off: float) -> Scores:
     """Score tracks as :class:`Scores` describes.
 
     Parameters
     ----------
-    estimates : Estimates
+    estimates : TrackRows
         The tracks at K times.
     truths : array of shape (K, targets, n)
         The true states at those times.

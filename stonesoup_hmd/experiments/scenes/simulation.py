@@ -15,8 +15,8 @@ from ...tracker import FusionCentre
 from ..engines.study import check_execution
 from .estimates import alone, fused_by_target, held_targets, true_tracks, watch
 from .motion import MARGIN, Layout, constant_velocity, predicted, time_at
-from .reports import Replay, Report, kalman_reports, with_fault
-from .scoring import Estimates, Scores, score
+from .reports import SensorReplay, SensorReport, kalman_reports, with_fault
+from .scoring import Scores, TrackRows, score
 from .sensors import Fault, Scans, Sensor
 from .stock import LiveFilters, gnn_reports
 
@@ -132,8 +132,8 @@ class Simulation:
         self.seconds = np.unique(np.concatenate([own.seconds for own in self._scans.values()]))
         self._scored = self.seconds[self.seconds >= scene.scored_from]
         #: Each source's reports as they are sent, and as one who knew its fault would mend them.
-        self._sent: dict[str, list[Report]] = {}
-        self._mended: dict[str, list[Report]] = {}
+        self._sent: dict[str, list[SensorReport]] = {}
+        self._mended: dict[str, list[SensorReport]] = {}
         for place, (name, scans) in enumerate(self._scans.items()):
             self._record(name, scans, np.random.default_rng([seed, 2, place]))
 
@@ -154,7 +154,7 @@ class Simulation:
         """New sources by name, each an iterable of ``(time, list of tracks)``."""
         if self.scene.trackers in _LIVE:
             return self._live_sources(None)
-        return {name: Replay(reports) for name, reports in self._sent.items()}
+        return {name: SensorReplay(reports) for name, reports in self._sent.items()}
 
     def _live_sources(self, target: int | None) -> dict[str, Any]:
         scene = self.scene
@@ -185,7 +185,7 @@ class Simulation:
             )
         return FusionCentre(sources=sources, **settings)
 
-    def watch(self, centre: FusionCentre, sources: Mapping[str, Any] | None = None) -> Estimates:
+    def watch(self, centre: FusionCentre, sources: Mapping[str, Any] | None = None) -> TrackRows:
         """Run a centre to its end, and return its tracks at the scored times.
 
         Give ``sources``, as :meth:`sources` returned them, if the centre holds them wrapped.
@@ -193,17 +193,17 @@ class Simulation:
         ndim = 2 * self.scene.layout.axes
         return watch(centre, sources or centre.sources, self.scene.scored_from, ndim)
 
-    def score(self, estimates: Estimates) -> Scores:
+    def score(self, estimates: TrackRows) -> Scores:
         """Score a centre's tracks, as :meth:`watch` returned them."""
         return self._score(estimates, list(self._sent.values()))
 
-    def _score(self, estimates: Estimates, sources: Sequence[Sequence[Report]]) -> Scores:
+    def _score(self, estimates: TrackRows, sources: Sequence[Sequence[SensorReport]]) -> Scores:
         if not len(estimates.seconds):
             raise FusionError("there is no output to score; a centre can be run only once")
         held = held_targets(sources, estimates.seconds, self.scene.layout.count)
         return score(estimates, self.truth.at(estimates.seconds), held, self.scene.cut_off)
 
-    def _alone(self, reports: Sequence[Report]) -> Estimates:
+    def _alone(self, reports: Sequence[SensorReport]) -> TrackRows:
         return alone(reports, self._scored, self.scene.process_noise)
 
     def best_source(self) -> Scores:
@@ -246,14 +246,14 @@ class Simulation:
         parts = [self.watch(centre) for centre in centres]
         parts = [p._replace(ids=np.full(len(p.ids), target)) for target, p in enumerate(parts)]
         steps, ids, follows, means, covars = map(np.concatenate, zip(*(p[1:6] for p in parts)))
-        scores = self.score(Estimates(parts[0].seconds, steps, ids, follows, means, covars))
+        scores = self.score(TrackRows(parts[0].seconds, steps, ids, follows, means, covars))
         return scores, self.local_rmse(*centres)
 
     def _sources_of(self, target: int) -> dict[str, Any]:
         if self.scene.trackers in _LIVE:
             return self._live_sources(target)
         return {
-            name: Replay([report.only(report.targets == target) for report in reports])
+            name: SensorReplay([report.only(report.targets == target) for report in reports])
             for name, reports in self._mended.items()
         }
 

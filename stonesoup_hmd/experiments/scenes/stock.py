@@ -25,7 +25,7 @@ from stonesoup.updater.kalman import KalmanUpdater
 from ...functions.linalg import Array
 from ...imm import IMMPredictor, IMMUpdater
 from .motion import constant_velocity, time_at
-from .reports import CONFIRMING_HITS, Report, draw_ids, first_estimates
+from .reports import CONFIRMING_HITS, SensorReport, draw_ids, first_estimates
 from .sensors import Scans
 
 #: The process noise of an IMM's two modes, as multiples of the scene's.
@@ -46,9 +46,9 @@ def _filter(scans: Scans, noise: float, imm: bool = False) -> tuple[Any, Any]:
 
 def _recorded(
     seconds: float, ids: Any, targets: Any, tracks: Sequence[Track], ndim: int
-) -> Report:
+) -> SensorReport:
     states = [track.state for track in tracks]
-    return Report(
+    return SensorReport(
         float(seconds),
         np.array(ids, int),
         np.array(targets, int),
@@ -76,7 +76,7 @@ class LiveFilters:
 
     Attributes
     ----------
-    reports : list of Report
+    reports : list of SensorReport
         What the latest iteration has reported so far, each as it was before its feedback.
     """
 
@@ -92,7 +92,7 @@ class LiveFilters:
         self.scans, self.speed, self.seed = scans, speed, seed
         self.predictor, self.updater = _filter(scans, noise, imm)
         self.followed = (scans.targets == target) | (target is None)
-        self.reports: list[Report] = []
+        self.reports: list[SensorReport] = []
 
     def __iter__(self) -> Iterator[tuple[datetime.datetime, list[Track]]]:
         scans, rng = self.scans, np.random.default_rng(self.seed)
@@ -121,7 +121,7 @@ class LiveFilters:
             track.append(GaussianState(*start, time))
 
 
-def gnn_reports(scans: Scans, noise: float, speed: float, rng: Generator) -> list[Report]:
+def gnn_reports(scans: Scans, noise: float, speed: float, rng: Generator) -> list[SensorReport]:
     """Run a stock global nearest neighbour tracker, which is not told what each detection is.
 
     The arguments are those of :func:`kalman_reports`. A track is taken to follow the target
