@@ -251,10 +251,8 @@ class _Update:
             residuals = reported - apply(jacobians[:, None], fit[self.slots[sources]])
             self.owner.dispersion.add(tracks, residuals, weights, unused, model.axes)
         weights = weights * unused[..., None, None]
-        count = len(self.posterior.names)
-        self.posterior.add(
-            *bias_information(reported, weights, jacobians, self.slots[sources], count)
-        )
+        slots, count = self.slots[sources], len(self.posterior.names)
+        self.posterior.add(*bias_information(reported, weights, jacobians, slots, count))
 
     def _set_displacements(self) -> None:
         """Work out how far the new biases put each source's tracks from their partners."""

@@ -1,7 +1,7 @@
 """The component that estimates each source's bias, and has the centre correct it."""
 
 import datetime
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -212,67 +212,58 @@ class BiasEstimator(BiasMonitor):
 
     def _warnings(self, picture: Picture, error: Exception | None) -> list[FusionWarning]:
         """The warnings whose causes have now lasted long enough."""
-        bias_filter, found = self._filter, []
-        heard = bias_filter.posterior.names or [
-            channel.name for channel in picture.channels if channel
-        ]
-        if self.reference is not None and self.reference not in heard:
-            found.append(
-                FusionWarning(
-                    f"the bias estimator's reference, {self.reference!r}, has shared no target "
-                    f"with another source, so it has no effect; the sources with tracks are "
-                    f"{list(bias_filter.priors)[:20]}",
-                    "unused",
-                    source=self.reference,
-                )
-            )
-        if error is not None:
-            found.append(
-                FusionWarning(
-                    f"the biases cannot be estimated ({error}), so they stay as they were",
-                    "bias failure",
-                    "look for a track with an extreme mean or covariance",
-                    source=None,
-                )
-            )
-        if suspects := bias_filter.suspects():
-            found.append(
-                FusionWarning(
-                    f"sources {listed(suspects)} disagree, and their tracks cannot "
-                    "show which is biased, so the fused tracks lie between them with wider "
-                    "covariances",
-                    "blame",
-                    "name a sound source as BiasEstimator(reference=...)",
-                    source=suspects[0],
-                    suspects=suspects,
-                )
-            )
-        for name in bias_filter.without_velocity:
-            if (name, CLOCK) in bias_filter.posterior.faults:
-                found.append(
-                    FusionWarning(
-                        f"the clock of source {name!r} is fast by {self.biases[name].clock} s, "
-                        "but it gives no velocities, so only those of its tracks that are already "
-                        "paired can be corrected",
-                        "clock offset",
-                        "take that much from its time stamps",
-                        source=name,
-                    )
-                )
-        for first, second in bias_filter.schedule.doubted:
-            found.append(
-                FusionWarning(
-                    f"sources {first!r} and {second!r} see a regular pattern of targets in "
-                    "different places; they may see different parts of it, so no bias between "
-                    "them is corrected",
-                    "pattern",
-                    source=first,
-                    reason=second,
-                )
-            )
+        found = list(self._troubles(picture, error))
         keys = [(own.fields["source"], own.cause, own.fields.get("reason")) for own in found]
         self._lasted = {key: self._lasted.get(key, 0) + 1 for key in keys}
         return [own for own, key in zip(found, keys) if self._lasted[key] == BiasTuning.lasting]
+
+    def _troubles(self, picture: Picture, error: Exception | None) -> Iterator[FusionWarning]:
+        bias_filter = self._filter
+        heard = bias_filter.posterior.names or [own.name for own in picture.channels if own]
+        if self.reference is not None and self.reference not in heard:
+            yield FusionWarning(
+                f"the bias estimator's reference, {self.reference!r}, has shared no target "
+                f"with another source, so it has no effect; the sources with tracks are "
+                f"{list(bias_filter.priors)[:20]}",
+                "unused",
+                source=self.reference,
+            )
+        if error is not None:
+            yield FusionWarning(
+                f"the biases cannot be estimated ({error}), so they stay as they were",
+                "bias failure",
+                "look for a track with an extreme mean or covariance",
+                source=None,
+            )
+        if suspects := bias_filter.suspects():
+            yield FusionWarning(
+                f"sources {listed(suspects)} disagree, and their tracks cannot "
+                "show which is biased, so the fused tracks lie between them with wider "
+                "covariances",
+                "blame",
+                "name a sound source as BiasEstimator(reference=...)",
+                source=suspects[0],
+                suspects=suspects,
+            )
+        for name in bias_filter.without_velocity:
+            if (name, CLOCK) in bias_filter.posterior.faults:
+                yield FusionWarning(
+                    f"the clock of source {name!r} is fast by {self.biases[name].clock} s, "
+                    "but it gives no velocities, so only those of its tracks that are already "
+                    "paired can be corrected",
+                    "clock offset",
+                    "take that much from its time stamps",
+                    source=name,
+                )
+        for first, second in bias_filter.schedule.doubted:
+            yield FusionWarning(
+                f"sources {first!r} and {second!r} see a regular pattern of targets in "
+                "different places; they may see different parts of it, so no bias between "
+                "them is corrected",
+                "pattern",
+                source=first,
+                reason=second,
+            )
 
     def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
         """:meta private:"""
