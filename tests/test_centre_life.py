@@ -61,8 +61,8 @@ def test_a_local_id_that_jumps_gets_a_new_fused_id(way, incremental):
     assert run.last[0].id != run.outputs[at(2)][0].id
 
 
-@ways_in_turn(wild="ab", fault=[(60, 1, False), (3000, 1, True), (60, 8, True)])
-def test_one_outlier_sits_out_but_large_or_repeated_ones_split(way, wild, fault):
+@ways_in_turn(wild="ab", fault=[(60, 1, False), (3000, 1, False), (3000, 2, True), (60, 8, True)])
+def test_one_outlier_sits_out_but_repeated_ones_split(way, wild, fault):
     offset, misses, splits = fault
     reports = [
         (name, k, [seen(name, offset * (name == wild and 20 <= k < 20 + misses), k, sigma=7.5)])

@@ -122,8 +122,10 @@ def move(distance, speed=0):
     scene = Scene()
     for second in range(3):
         before = scene.send("radar", second, {"a": speed * second}, speed)
-    after = scene.send("radar", 3, {"a": speed * 3 + distance}, speed)
-    return scene.seen.innovations.surprise[0] > 1, after == before
+    scene.send("radar", 3, {"a": speed * 3 + distance}, speed)
+    strayed = (scene.seen.innovations.surprise > 1).any()
+    after = scene.send("radar", 4, {"a": speed * 4 + distance}, speed)
+    return strayed, after == before
 
 
 def only_an_unlikely_move_strays():
@@ -135,7 +137,25 @@ def only_a_far_move_costs_the_id():
 
 
 def fast_target_keeps_its_id_when_it_stops():
-    return move(-100, speed=100)[1]
+    return move(-99, speed=100)[1]
+
+
+def only_a_repeat_that_rounding_cannot_explain_is_stale():
+    slow, fast = Scene(), Scene()
+    for second in range(2):
+        slow.send("radar", second, {"a": 0}, speed=2)
+        fast.send("radar", second, {"a": 0}, speed=5)
+    return not slow.warned and fast.warned == {("radar", "stale")}
+
+
+def identity_has_its_id_back():
+    scene, ids = Scene(), set()
+    for second in (0, 1, 100, 101):
+        time = START + timedelta(seconds=second)
+        track = Track([GaussianState([0, 0], np.eye(2), time)], second // 100, {"mmsi": 1})
+        for tracks in ([track], [])[: 1 + second % 2]:
+            ids |= {own.id for own in scene.centre.receive("ais", time, tracks)[1]}
+    return len(ids) == 1
 
 
 def settled_filter_still_renews_its_error():
@@ -165,7 +185,7 @@ def mended_source_is_forgiven():
 
 def few_innovations_convict_nobody():
     scene = Scene()
-    for second in range(8):
+    for second in range(12):
         scene.send("radar", second, {"a": 4 * (-1) ** second})
     return scene.seen.scale.value == 1
 
@@ -208,7 +228,9 @@ CASES = {
     "late_run": (NEVER, clock_that_goes_back_is_followed),
     "turnovers": (0, only_lasting_turnover_is_warned_of),
     "stray_probability": (0, only_an_unlikely_move_strays),
-    "jump_radii": (1, only_a_far_move_costs_the_id),
+    "identity_memory": (0, identity_has_its_id_back),
+    "stale_sigmas": (0, only_a_repeat_that_rounding_cannot_explain_is_stale),
+    "wild_radii": (1, only_a_far_move_costs_the_id),
     "jump_strides": (0, fast_target_keeps_its_id_when_it_stops),
     "least_gain": (0, settled_filter_still_renews_its_error),
     "scale_samples": (NEVER, mended_source_is_forgiven),

@@ -39,8 +39,14 @@ _MOVES: dict[str, list[tuple[str | None, str | None]]] = {
         ("stepper/store/sources/accounts/*/intervals", None),
         (None, "stepper/store/sources/accounts/*/clock/stamps"),
         (None, "stepper/store/sources/accounts/*/scale"),
-        (None, "stepper/store/tracks/stride"),
-        (None, "stepper/store/tracks/direction"),
+        *(
+            (None, f"stepper/store/tracks/{key}")
+            for key in (
+                *("stride", "direction", "recent", "moved", "heard"),
+                *("other_path", "passed_over", "id_shared"),
+            )
+        ),
+        (None, "stepper/identities"),
     ],
     "TrackManager": [("_tracks", "tracks"), ("_ended", "ended")],
     "RecursiveStrategy": [("_groups", "groups"), ("_tracks", "tracks")],

@@ -111,9 +111,11 @@ class CovarianceScale(Memory):
 
     def add(self, samples: Array) -> None:
         """Take more rows of :attr:`samples`, and judge again if enough of those are new."""
+        samples = samples[np.isfinite(samples[..., 0])]
         self.samples = np.concatenate([self.samples, samples])[-CentreTuning.scale_samples :]
         self.unjudged += len(samples)
-        if 8 * self.unjudged >= len(self.samples) > 0:
+        # Fewer than eight could all be one glitch's, on its way out and back.
+        if 8 * self.unjudged >= len(self.samples) >= 8:
             self._judge()
 
     def _judge(self) -> None:

@@ -5,6 +5,7 @@ Nothing is decided here: the associator acts on a track that has strayed or jump
 """
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class Innovations:
     #: The innovation's χ² over its limit. Above 1, the track has *strayed*: it has moved more than
     #: its source's tracks do, as when it changes its target or its target turns.
     surprise: Array
-    #: Whether it has moved further than any manoeuvre could have taken it.
+    #: Whether it is far off its path, and whether further than any manoeuvre could have taken it.
+    #: The centre keeps such reports from the tracks that components see.
+    wild: Array
     jumped: Array
     #: The squared length of the innovation in position, and its sign on each axis as a bit.
     stride: Array
@@ -43,7 +46,12 @@ class Innovations:
     @classmethod
     def blank(cls, count: int) -> "Innovations":
         """Rows for tracks with no past."""
-        flags = np.zeros(count, bool), np.full(count, np.inf), np.full(count, -1)
+        flags = (
+            np.zeros(count, bool),
+            np.zeros(count, bool),
+            np.full(count, np.inf),
+            np.full(count, -1),
+        )
         elapsed, renewal, surprise = np.zeros((3, count))
         return cls(Estimates.blank(count), elapsed, renewal, surprise, *flags)
 
@@ -56,34 +64,37 @@ class Innovations:
         self.elapsed[rows] += later.elapsed
         self.renewal[rows] = np.minimum(self.renewal[rows] + later.renewal, 1)
         self.surprise[rows] = np.maximum(self.surprise[rows], later.surprise)
-        self.jumped[rows] |= later.jumped
+
+
+class Past(NamedTuple):
+    """What K new reports are compared with."""
+
+    predicted: Estimates
+    #: The seconds from each track's last report to the new one, and between their detections.
+    interval: Array
+    elapsed: Array
+    #: Of each track's innovation before.
+    stride: Array
+    direction: Array
 
 
 @np.errstate(all="ignore")
 def innovations_of(
-    estimates: Estimates,
-    predicted: Estimates,
-    elapsed: Array,
-    last: tuple[Array, Array],
-    motion: Motion,
-    scale: CovarianceScale,
-    applied_scale: float,
+    estimates: Estimates, past: Past, motion: Motion, scale: CovarianceScale, applied_scale: float
 ) -> tuple[Innovations, Array]:
     """Compare one source's reports with their predictions.
 
-    ``last`` holds the ``stride`` and ``direction`` of each track's innovation before, and
     ``applied_scale`` is the factor by which the source's covariances have already been widened.
-    Also returns the samples that are to be added to the source's ``scale``.
+    Also returns samples (K, n, 4) for the source's ``scale``, with NaN on any axis that has none.
     """
-    (mean, covar), (origin, prior) = estimates.gaussian, predicted.gaussian
-    shared = estimates.known & predicted.known & (elapsed > 0)[:, None]
+    (mean, covar), (origin, prior) = estimates.gaussian, past.predicted.gaussian
+    shared = estimates.known & past.predicted.known & (past.interval > 0)[:, None]
     axes = shared & motion.positions
     axes |= shared & ~axes.any(1, keepdims=True)
     whole = np.where(shared, differences(mean, origin, estimates.angles), 0.0)
     innovation = whole * axes
-    squared, compared = np.square(innovation), axes.any(1)
+    squared, updated = np.square(innovation), axes.any(1) & (past.elapsed > 0)
     variance, vague = diagonal(covar) + _TINY, diagonal(prior) + _TINY
-    # The χ² on each axis, if the source is a filter and if it gives raw reports.
     as_filter = squared / np.maximum(vague - variance, CentreTuning.least_gain * variance)
     as_raw = squared / (vague + variance)
 
@@ -92,40 +103,59 @@ def innovations_of(
     if not shared.all():
         spread = np.where(outer(shared), spread, np.eye(motion.ndim))
     limits = chi2_quantiles(1 - CentreTuning.stray_probability, motion.ndim)
+    limits = limits * max(scale.observed / applied_scale, 1)
     distance = np.square(whiten(spread, whole[..., None]).rows).sum((1, 2))
-    surprise = distance / (max(scale.observed / applied_scale, 1) * limits[shared.sum(1).clip(1)])
+    surprise = np.where(updated, distance / limits[shared.sum(1)], 0)
 
     # An update keeps the share k of an error, so N updates are worth N (1 − k) / (1 + k) samples.
     kept = 0 if scale.raw else (np.minimum(variance / vague, 1) * axes).sum(1) / axes.sum(1)
-    renewal = np.where(compared, np.maximum((1 - kept) / (1 + kept), CentreTuning.least_gain), 0)
+    renewal = np.where(updated, np.maximum((1 - kept) / (1 + kept), CentreTuning.least_gain), 0)
 
-    last_stride, last_direction = last
     stride = squared.sum(1)
-    jumped = as_raw.sum(1) > CentreTuning.jump_radii**2 * limits[-1]
-    if jumped.any():
-        rates = motion.slopes - np.eye(motion.ndim)
-        speed = np.maximum(*(np.square(own @ rates.T * axes).sum(1) for own in (mean, origin)))
+    wild = jumped = as_raw.sum(1) > CentreTuning.wild_radii**2 * limits[-1]
+    if wild.any():
         # With no velocity, only the stride before shows how far the target goes between reports.
-        before = np.where(shared.all(1) & np.isinf(last_stride), 0, last_stride)
-        jumped &= stride > CentreTuning.jump_strides**2 * np.maximum(speed * elapsed**2, before)
+        before = np.where(shared.all(1) & np.isinf(past.stride), 0, past.stride)
+        wild = wild & (stride > CentreTuning.jump_strides**2 * before)
+        jumped = wild & (stride > _reach(mean, origin, past.interval, axes, motion))
 
     bits, forward = 1 << np.arange(motion.ndim).clip(max=60), innovation > 0
-    reverses = (last_direction[:, None] & bits > 0) != forward
+    reverses = (past.direction[:, None] & bits > 0) != forward
     cross = covar[:, np.arange(motion.ndim), motion.rates] * estimates.known[:, motion.rates]
     least_cross = CentreTuning.filter_correlation * np.sqrt(variance * variance[:, motion.rates])
     columns = (
         applied_scale * as_filter,
         applied_scale * as_raw,
         (cross > least_cross) & (motion.rates != np.arange(motion.ndim)),
-        np.where((last_direction >= 0)[:, None] & (innovation != 0), reverses, np.nan),
+        np.where((past.direction >= 0)[:, None] & (innovation != 0), reverses, np.nan),
     )
     found = Innovations(
-        predicted,
-        elapsed,
+        past.predicted,
+        past.elapsed,
         renewal,
         surprise,
+        wild,
         jumped,
-        np.where(compared, stride * ~jumped, last_stride),
-        np.where(compared, forward @ bits, last_direction),
+        np.where(updated, stride, past.stride),
+        np.where(updated, forward @ bits, past.direction),
     )
-    return found, np.stack(columns, -1)[axes & np.isfinite(as_filter)]
+    return found, np.where((axes & updated[:, None])[..., None], np.stack(columns, -1), np.nan)
+
+
+def could_reach(
+    predicted: Estimates, estimates: Estimates, seconds: Array, motion: Motion
+) -> Array:
+    """Whether each target, predicted over some seconds, could be where its estimate is."""
+    (mean, covar), (origin, prior) = estimates.gaussian, predicted.gaussian
+    axes = estimates.known & predicted.known & motion.positions
+    squared = np.square(differences(mean, origin, estimates.angles)) * axes
+    distance = (squared / (diagonal(covar) + diagonal(prior) + _TINY)).sum(1)
+    limit = chi2_quantiles(1 - CentreTuning.stray_probability, motion.ndim)[-1]
+    return (distance <= limit) | (squared.sum(1) <= _reach(mean, origin, seconds, axes, motion))
+
+
+def _reach(mean: Array, origin: Array, seconds: Array, axes: Array, motion: Motion) -> Array:
+    """The squared distance from its predicted place that a target reaches by turning back."""
+    rates = motion.slopes - np.eye(motion.ndim)
+    speed = np.maximum(*(np.square(own @ rates.T * axes).sum(1) for own in (mean, origin)))
+    return CentreTuning.jump_strides**2 * speed * seconds**2

@@ -16,6 +16,8 @@ class CentreTuning:
     lives_remembered = 20
     #: ...and in a stream of messages within this time, since a moored ship reports seldom.
     least_remembered = 600 * SECOND
+    #: A target that says who it is has its fused id back if it is found again within this time.
+    identity_memory = 900 * SECOND
     #: A state that its own source gives less chance than this of existing is no detection...
     doubted = 0.5
     #: ...and one with less than this is not used at all.
@@ -36,11 +38,15 @@ class CentreTuning:
     #: A track has *strayed* if its innovation is less likely than this. It is then the one to give
     #: way when its group parts, and its pairs' histories start again.
     stray_probability = 1e-4
-    #: A track has *jumped*, and loses its claim to its fused id, if its innovation is this many
-    #: times the radius of that test...
-    jump_radii = 3.0
-    #: ...and also this many times as long as the way that its target was going anyway.
+    #: A report is *wild*, and is held until later ones bear it out, if its innovation in position
+    #: is this many times the radius of that test...
+    wild_radii = 2.0
+    #: ...and this many times as long as the one before. It has *jumped*, and cannot be of the same
+    #: target, if it is also this many times the way that the target was going: 2 is a U-turn.
     jump_strides = 2.0
+    #: A report that repeats an earlier position is left out once its target should have moved this
+    #: many standard deviations since. Less could be rounding.
+    stale_sigmas = 3.0
     #: An update takes away at least this share of a filter's variance, and renews at least this
     #: share of its error. Without it, a filter that has all but settled would always stray.
     least_gain = 0.05

@@ -118,8 +118,7 @@ class Picture:
         What the newest report changed.
     innovations
         For each of the arrival's tracks, how its report differs from the ``predicted`` one that it
-        built on. Its ``surprise`` is above 1 if it has moved more than its source's tracks do, and
-        ``jumped`` is True if no manoeuvre could have taken it there.
+        built on. Its ``surprise`` is above 1 if it has moved more than its source's tracks do.
     tracks
         An array for each of these, with a row for each local track. Only the rows in
         :attr:`in_use` are sure to hold a track.

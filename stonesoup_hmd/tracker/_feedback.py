@@ -20,6 +20,7 @@ from ..picture.tuning import CentreTuning
 from ..types.angles import picked_angles
 from ..types.convert import read_packed, read_state
 from ._output import pairing_probabilities
+from ._snapshots import Snapshots
 from ._store import Store
 
 #: How many of a track's states are searched for the one that was fed back.
@@ -39,21 +40,27 @@ class Feedback(Memory):
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self.tracks.clear(tracks)
 
-    def basis(self, store: Store, rows: Array, previous: Estimates) -> tuple[Estimates, Array]:
-        """What one source's new reports were built on, and where that was feedback."""
+    def basis(
+        self,
+        store: Store,
+        rows: Array,
+        previous: Estimates,
+        times: Array,
+        snapshots: Snapshots,
+        places: Array,
+    ) -> tuple[Estimates, Array]:
+        """What a source's new reports, for these times, built on; and where that was feedback."""
         fed = np.zeros(len(rows), bool)
         if store.sources.settings.feedback_method is None:
             return previous, fed
         memory, channel = self.tracks, store.sources.channels[store.tracks.source[rows[0]]]
         memory.reserve(len(store.tracks))
         basis = previous[np.arange(len(rows))]
-        memory.unanswered[rows] += 1
-        for index, row in enumerate(rows.tolist()):
-            given, live = memory.given[row], store.tracks.live[row]
-            memory.given[row] = None
-            if given is None or live is None or store.tracks.relayed[row]:
+        for index, (row, place) in enumerate(zip(rows.tolist(), places.tolist())):
+            given, live = memory.given[row], snapshots.live[place]
+            if given is None or live is None or snapshots.unreported[place] is not None:
                 continue
-            if store.tracks.reports.times[row] == basis.times[index] or _built_on(live[0], *given):
+            if times[index] == basis.times[index] or _built_on(live[0], *given):
                 mixture, angles, _ = read_state(given[1])
                 local = Estimates.of(select(mixture, None), basis.times[index], angles=angles)
                 report, failures = channel.as_reports(local, store.time)
@@ -63,6 +70,12 @@ class Feedback(Memory):
             else:
                 self._warn(store, row, "its next state was not built on the one that was fed back")
         return basis, fed
+
+    def answered(self, store: Store, rows: Array) -> None:
+        """Note that these tracks have reported, so that what they were given is spent."""
+        if store.sources.settings.feedback_method is not None:
+            self.tracks.given[rows] = None
+            self.tracks.unanswered[rows] += 1
 
     def give(self, store: Store, picture: Picture, groups: Array, estimates: Estimates) -> None:
         """Return each estimate to the tracks of its group that are still at its time."""

@@ -104,6 +104,17 @@ class Publisher(Memory):
         if len(groups):
             self._shown = None
 
+    def track_of(self, group: int) -> Track | None:
+        """A group's fused track, if it has been output."""
+        return self.groups.track[group] if group < len(self.groups) else None
+
+    def move(self, track: Track, holder: int | None, group: int) -> None:
+        """Make this a group's fused track, in place of any other. Its holder gets a new one."""
+        self.groups.reserve(group + 1)
+        self.groups.clear(np.array([group] if holder is None else [group, holder]))
+        self.groups.track[group], self.groups.metadata[group] = track, track.metadata
+        self._shown = None
+
     def groups_of(self, tracks: set[Track]) -> Array:
         return np.array([g for g, own in enumerate(self.groups.track) if own in tracks], int)
 

@@ -28,6 +28,7 @@ from ..picture.motion import Motion
 from ..picture.times import check_duration, span
 from ..strategy import STRATEGIES, FusionStrategy
 from ..types.convert import read_checked
+from ..types.label import IDENTITIES
 from .manager import TrackManager
 from .metadata import MetadataFuser
 from .source import FusionSource
@@ -57,6 +58,7 @@ class Settings:
         self.unused: list[str] = []
         self.components = {role: self._with_short_forms(centre, role) for role in ROLES}
         self.associator, self.strategy, self.manager, self.bias = self.components.values()
+        self.identity_keys = tuple(getattr(self.associator, "identity_keys", None) or IDENTITIES)
         self.metadata_fuser = centre.metadata_fuser or MetadataFuser()
         self.fuser, self.max_history = centre.fuser, centre.max_history
         self.feedback_method = centre.feedback_method if centre.feedback else None

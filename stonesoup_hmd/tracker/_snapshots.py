@@ -130,7 +130,7 @@ class Snapshotter(NamedTuple):
                 unread.append(None)
                 ledger.count(source, "tracks_left_out")
                 finding = f"source {source!r} sent a {kind}, not a Track with an id"
-                ledger.warn(source, "stray", f"{finding}. It is left out", COUNTED)
+                ledger.warn(source, "not a track", f"{finding}. It is left out", COUNTED)
                 continue
             try:
                 snapshot = self._snapshot(track, track_id, time, at)

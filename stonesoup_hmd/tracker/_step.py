@@ -14,8 +14,8 @@ scan for t = 5, whose step predicted B's tracks to then. B's scan for t = 5 gets
 - A track that is missing is forgotten at once. If its group is left empty, the manager ends the
   fused track or lets it coast.
 - A track that is new starts a group of its own, which the associator may merge with another.
-- A track that has moved 50 km is stored like any other, and its innovation is marked ``jumped``.
-  It is the associator that takes it out of its group, so that it gets a new fused id.
+- A track that has moved 50 km keeps its last report. The screen holds the new one apart, until
+  later reports show whether it was a glitch or another target.
 - Each group that has changed is fused again, and its new state replaces the one for t = 5.
 
 Between steps, the store keeps each track's newest report and each group's estimate. Each source
@@ -38,6 +38,7 @@ from ..picture.memory import Memory, schema_of
 from ..picture.times import NEVER, micros
 from ..types.convert import detached, read_state
 from ._feedback import Feedback
+from ._identities import Identities
 from ._output import Publisher, labels
 from ._settings import Settings
 from ._snapshots import Report, Snapshotter
@@ -49,16 +50,22 @@ from ._track_updates import update_tracks
 class Stepper(Memory):
     """Asks each component in turn for its decision, and has the store carry it out."""
 
-    schema = schema_of("store", "publisher", "feedback")
+    schema = schema_of("store", "publisher", "feedback", "identities")
     derived = ("settings",)
 
     def __init__(self) -> None:
         self.store, self.publisher, self.feedback = Store(), Publisher(), Feedback()
+        self.identities = Identities(self.publisher)
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
         self.store.sources.configure(settings)
-        self.store.listeners = [*settings.components.values(), self.publisher, self.feedback]
+        self.store.listeners = [
+            *settings.components.values(),
+            self.identities,
+            self.publisher,
+            self.feedback,
+        ]
 
     @property
     def sources(self) -> Sources:
@@ -79,7 +86,9 @@ class Stepper(Memory):
         # 2. A source at a time: update its tracks, predict the others (``update_tracks`` does
         # both), and associate.
         for name, own in _by_source(reports).items():
-            picture = store.picture(*update_tracks(store, self.feedback, name, own))
+            picture = store.picture(
+                *update_tracks(store, self.feedback, self.identities, name, own)
+            )
             for component in settings.components.values():
                 component.observe(picture)
             if len(picture.arrival.tracks):
@@ -90,11 +99,11 @@ class Stepper(Memory):
 
         # 3. End and confirm groups, and fuse those that have changed.
         picture = self._manage()
+        self._label(picture)
         groups, estimates = self._estimate(picture)
 
         # 4. Output the confirmed ones, and feed them back to the sources.
         if len(groups):
-            self._label(picture, groups)
             widened = settings.bias.widened(picture, groups, estimates)
             self.publisher.publish(store, picture, groups, widened)
             if settings.feedback_method is not None:
@@ -161,11 +170,14 @@ class Stepper(Memory):
             estimates.times[:] = picture.now
         return estimates
 
-    def _label(self, picture: Picture, groups: Array) -> None:
+    def _label(self, picture: Picture) -> None:
         """Renew the metadata of those groups whose members, or their metadata, have changed."""
-        groups = groups[self.store.groups.relabelled[groups]]
+        store = self.store
+        groups = (store.groups.relabelled & store.groups.confirmed).nonzero()[0]
         if len(groups):
-            self.store.keep_metadata(groups, labels(picture, groups, self.settings.metadata_fuser))
+            store.keep_metadata(groups, labels(picture, groups, self.settings.metadata_fuser))
+            self.identities.follow(store, picture, groups)
+        self.identities.sweep(store.now)
 
     def adopt_feedback(self) -> None:
         """Take up what a centre above has fed back to our tracks, and pass it down."""

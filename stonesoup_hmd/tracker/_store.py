@@ -13,6 +13,7 @@ from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Arrival, Estimates, Picture
 from ..picture.account import GAPS, Account
+from ..picture.batches import Failures
 from ..picture.estimates import alike
 from ..picture.innovations import Innovations
 from ..picture.memory import Memory, schema_of
@@ -26,6 +27,8 @@ from ._sources import Sources, track_name
 
 #: The most sources that are remembered once they have no track in use.
 _IDLE_SOURCES = 64
+#: The states of each track that are remembered, to know one that comes again.
+RECENT = 16
 
 
 class Store(Memory):
@@ -62,6 +65,16 @@ class Store(Memory):
             # Of its newest innovation; see ``Innovations``.
             stride=np.inf,
             direction=-1,
+            # Codes of its recent states, when its position last changed, and when it last sent a
+            # report that was left out as stale; see ``Screen``.
+            recent=np.full(RECENT, np.nan),
+            moved=NEVER,
+            heard=NEVER,
+            # The row of its id's other path, how many reports in a row have gone there, and
+            # whether the two have been found to be two targets.
+            other_path=-1,
+            passed_over=0,
+            id_shared=False,
         )
         # Since the last step, a group is ``touched`` by any change and ``relabelled`` by one to
         # its metadata. It is ``renewed`` if it has had a detection or a change of members since
@@ -122,24 +135,34 @@ class Store(Memory):
     def rows_of(self, account: Account, ids: list[Hashable]) -> Array:
         """The rows of a source's tracks. An id that is new gets one."""
         if new := [track_id for track_id in ids if track_id not in account.rows]:
-            rows = _free_rows(self.tracks, self.tracks.source < 0, len(new))
-            self.tracks.source[rows], self.tracks.id[rows] = account.number, objects(new)
-            self.tracks.starts[rows] = self.sources.channels[account.number].starts_tracks
-            account.rows.update(zip(new, rows.tolist()))
+            account.rows.update(zip(new, self._new_tracks(account.number, new).tolist()))
         return np.array([account.rows[track_id] for track_id in ids], int)
 
-    def write(
-        self, rows: Array, reports: Estimates, snapshots: Snapshots, places: Array
-    ) -> tuple[Array, Array]:
-        """Give tracks newer reports.
+    def add_path(self, row: int, held_until: int) -> int:
+        """A second row for a track's id, which is not used without a detection after this time."""
+        tracks = self.tracks
+        (other,) = self._new_tracks(tracks.source[row], [tracks.id[row]])
+        tracks.other_path[[row, other]], tracks.barred[other] = (other, row), held_until
+        return int(other)
 
-        Returns which of them have a new detection, and the time since the one before, or 0.
-        """
+    def _new_tracks(self, source: int, ids: list[Hashable]) -> Array:
+        rows = _free_rows(self.tracks, self.tracks.source < 0, len(ids))
+        self.tracks.source[rows], self.tracks.id[rows] = source, objects(ids)
+        self.tracks.starts[rows] = self.sources.channels[source].starts_tracks
+        return rows
+
+    def gaps(self, rows: Array, detected: Array) -> Array:
+        """The time from each track's last detection to these; 0 if it has none, or none new."""
+        before = self.tracks.detected[rows]
+        return np.where((detected > before) & (before != NEVER), detected - before, 0)
+
+    def write(self, rows: Array, reports: Estimates, snapshots: Snapshots, places: Array) -> Array:
+        """Give tracks newer reports, and say which of them have a new detection."""
         tracks, groups = self.tracks, self.tracks.group[rows]
         same_time = reports.times == tracks.reports.times[rows]
         detected, before = np.array(snapshots.detected)[places], tracks.detected[rows]
         news = (detected > before) | (same_time & (detected == reports.times))
-        gaps = np.where((detected > before) & (before != NEVER), detected - before, 0)
+        gaps = self.gaps(rows, detected)
         timed = rows[gaps > 0]
         tracks.gaps[timed] = np.column_stack([gaps[gaps > 0], tracks.gaps[timed, :-1]])
         tracks.detected[rows] = np.maximum(detected, before)
@@ -159,18 +182,16 @@ class Store(Memory):
         ruled_out = np.array(snapshots.ruled_out, bool)[places]
         if ruled_out.any():
             self._bar(rows[ruled_out], may_return=True)
-        return news, gaps
+        return news
 
-    def project(self, rows: Array, reports: Estimates) -> Estimates:
-        """Bring one source's newest reports to the centre's time, as its tracks' estimates."""
+    def keep_projected(self, rows: Array, estimates: Estimates, failures: Failures) -> None:
+        """Keep one source's newest reports at the centre's time, if they could be predicted."""
         channel = self.sources.channels[self.tracks.source[rows[0]]]
-        estimates, failures = channel.project(reports, self.time)
         self.tracks.estimates.put(rows, estimates)
         for place, error in failures.items():
             track, fault = self.tracks.id[rows[place]], f"cannot be predicted: {error}"
             self.sources.ledger.leave_out(channel.name, track, "prediction", fault)
             self._bar(rows[[place]], may_return=True)
-        return estimates
 
     def filled(self, reports: Estimates, rows: Array) -> Estimates:
         """What a source does not report is taken from its group's last estimate."""
@@ -231,11 +252,17 @@ class Store(Memory):
         tracks = self.tracks
         old = ((tracks.source >= 0) & (self.now - tracks.detected > tracks.life)).nonzero()[0]
         if len(old):
-            self._release(old, may_return=True)
+            # A frozen track stays with a partner, so that the partner keeps the target's name.
+            sizes = np.bincount(tracks.group + 1)[tracks.group[old] + 1]
+            heard = (self.now - tracks.heard[old] <= tracks.life[old]) & (tracks.group[old] >= 0)
+            old = old[~(heard & (sizes > 1))]
+            self.release(old, may_return=True)
             self._forget_old(old)
         behind = ((tracks.group >= 0) & (tracks.estimates.times != self.now)).nonzero()[0]
         for index in alike(tracks.source[behind]):
-            self.project(behind[index], tracks.reports[behind[index]])
+            rows = behind[index]
+            channel = self.sources.channels[tracks.source[rows[0]]]
+            self.keep_projected(rows, *channel.project(tracks.reports[rows], self.time))
 
     def _forget_old(self, rows: Array) -> None:
         """A row outlasts its use, to show how long its track coasts or goes between scans."""
@@ -371,11 +398,17 @@ class Store(Memory):
     def end_tracks(self, rows: Array) -> None:
         """Forget local tracks for good, and free their rows."""
         if len(rows):
-            self._release(rows, may_return=False)
+            self.release(rows, may_return=False)
             self._tell(rows, np.zeros(0, int))
+            tracks = self.tracks
             for row in rows.tolist():
-                del self.sources[self.source_of(row)].rows[self.tracks.id[row]]
-            self.tracks.clear(rows)
+                by_id, other = self.sources[self.source_of(row)].rows, tracks.other_path[row]
+                if other < 0:
+                    del by_id[tracks.id[row]]
+                else:
+                    by_id[tracks.id[row]] = int(other)
+                    tracks.other_path[other], tracks.passed_over[other] = -1, 0
+            tracks.clear(rows)
 
     def _tell(self, tracks: Array, groups: Array) -> None:
         picture = self.picture()
@@ -385,9 +418,9 @@ class Store(Memory):
     def _bar(self, rows: Array, may_return: bool) -> None:
         """Take tracks out of use until they have a new detection."""
         self.tracks.barred[rows] = self.tracks.detected[rows]
-        self._release(rows, may_return)
+        self.release(rows, may_return)
 
-    def _release(self, rows: Array, may_return: bool) -> None:
+    def release(self, rows: Array, may_return: bool) -> None:
         """Take tracks out of their groups. One that ``may_return`` can have its fused id back."""
         rows = rows[self.tracks.group[rows] >= 0]
         if len(rows):

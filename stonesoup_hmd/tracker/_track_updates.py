@@ -11,11 +11,14 @@ import numpy as np
 
 from ..functions.linalg import Array
 from ..picture import Arrival, Estimates
-from ..picture.innovations import Innovations, innovations_of
-from ..picture.times import SECOND, stamp
+from ..picture.batches import Failures
+from ..picture.innovations import Innovations, Past, innovations_of
+from ..picture.times import NEVER, SECOND, stamp
 from ..picture.tuning import CentreTuning
 from ..types.convert import packed_digest
 from ._feedback import Feedback
+from ._identities import Identities
+from ._screening import LEFT_OUT, Screen
 from ._snapshots import Report, Snapshots, read_snapshots
 from ._sources import OUTCOMES, track_name
 from ._store import Store
@@ -24,13 +27,17 @@ _USED, _REPEATED, _LATE, _REFUSED = range(len(OUTCOMES))
 
 
 def update_tracks(
-    store: Store, feedback: Feedback, name: Hashable, reports: Sequence[Report]
+    store: Store,
+    feedback: Feedback,
+    identities: Identities,
+    name: Hashable,
+    reports: Sequence[Report],
 ) -> tuple[Arrival, Innovations]:
     """Put one source's reports of this step into the store, and say what they changed.
 
     Every other track in use is also brought to the centre's time, or set aside if it is too old.
     """
-    return _Updater(store, feedback, name, reports).run()
+    return _Updater(store, feedback, name, reports).run(identities)
 
 
 class _Batch(NamedTuple):
@@ -57,6 +64,22 @@ class _Change(NamedTuple):
 
     def only(self, mask: Array) -> "_Change":
         return self if mask.all() else _Change(*(part[mask] for part in self))  # type: ignore[arg-type]
+
+
+class _Comparison(NamedTuple):
+    """Some new reports beside their tracks' past."""
+
+    previous: Estimates
+    basis: Estimates
+    fed: Array
+    #: The reports at the centre's time, and why any could not be brought there.
+    estimates: Estimates
+    failures: Failures
+    #: The microseconds between each one's detection and the last.
+    gaps: Array
+    innovations: Innovations
+    #: For the source's covariance scale.
+    samples: Array
 
 
 def _batches(reports: Sequence[Report], incremental: bool) -> Iterator[_Batch]:
@@ -95,7 +118,7 @@ class _Updater:
         self.scans: list[tuple[Array, bool]] = []
         self.changes: list[_Change] = []
 
-    def run(self) -> tuple[Arrival, Innovations]:
+    def run(self, identities: Identities) -> tuple[Arrival, Innovations]:
         store, clock = self.store, self.account.clock
         repeats = []
         for report in self.reports:
@@ -111,6 +134,8 @@ class _Updater:
         for outcome, number in enumerate(np.bincount(self.outcomes).tolist()):
             self.ledger.count(self.name, OUTCOMES[outcome], number)
         store.predict()
+        new = change.tracks[change.previous.times == NEVER]
+        identities.supersede(store, new[store.tracks.group[new] >= 0])
         *fields, _, innovations = change.only(store.tracks.group[change.tracks] >= 0)
         return Arrival(self.account.number, *fields, self.scans), innovations  # type: ignore[arg-type, call-arg]
 
@@ -128,45 +153,67 @@ class _Updater:
         if outcomes.any():
             used = outcomes == _USED
             places, rows, reports = places[used], rows[used], reports[used]
-        if len(rows):
-            change = self._update(batch, places, rows, store.filled(reports, rows))
-            self.changes.append(change)
-            rows = rows[change.detected]
-        self.scans.append((rows, repeat))
+        changed = (
+            self._update(batch, places, rows, store.filled(reports, rows)) if len(rows) else rows
+        )
+        self.scans.append((changed, repeat))
 
-    def _update(self, batch: _Batch, places: Array, rows: Array, reports: Estimates) -> _Change:
-        """Give some tracks their new reports, and learn from how those differ from the last."""
+    def _update(self, batch: _Batch, places: Array, rows: Array, reports: Estimates) -> Array:
+        """Screen some newer reports and keep the sound ones. Returns the rows with detections."""
         store, tracks, account = self.store, self.store.tracks, self.account
-        previous, origins = tracks.reports[rows], batch.origins[places]
-        detected, gaps = store.write(rows, reports, batch.snapshots, places)
-        basis, fed = self.feedback.basis(store, rows, previous)
-        predicted = self._predicted(rows, basis, fed)
-        estimates = store.project(rows, reports)
-        correction = self.channel.correction
+
+        def compare(index: Array, paths: Array) -> Innovations:
+            return self._compare(batch.snapshots, places[index], paths, reports[index]).innovations
+
+        found = self._compare(batch.snapshots, places, rows, reports)
+        screen, samples = Screen(store, account, compare, self._end), found.samples
+        routed = screen.route(rows, reports, found.previous, found.innovations)
+        if routed is not rows and (routed != rows).any():
+            kept = routed != LEFT_OUT
+            places, rows, reports = places[kept], routed[kept], reports[kept]
+            if not len(rows):
+                return rows
+            found = self._compare(batch.snapshots, places, rows, reports)
+            # A report that fits no path still teaches the scale: the source may be overconfident.
+            pathless = (found.previous.times == NEVER)[:, None, None]
+            samples = np.where(pathless, samples[kept], found.samples)
+        account.scale.add(samples)
+        news, origins = found.innovations, batch.origins[places]
+        detected = store.write(rows, reports, batch.snapshots, places)
+        store.keep_projected(rows, found.estimates, found.failures)
+        self.feedback.answered(store, rows)
+        tracks.stride[rows], tracks.direction[rows] = news.stride, news.direction
+        if (timed := found.gaps > 0).any():
+            sent = np.array([report["at"] for report in self.reports])[origins]
+            account.clock.revisits.append(_middle(found.gaps[timed]))
+            account.clock.lags.append(_middle((sent - reports.times)[timed]))
+        self.changes.append(_Change(rows, detected, *found[:3], origins, news))
+        return rows[detected]
+
+    def _compare(
+        self, snapshots: Snapshots, places: Array, rows: Array, reports: Estimates
+    ) -> _Comparison:
+        """The innovations that some reports would have in these rows. It changes nothing."""
+        store, tracks, correction = self.store, self.store.tracks, self.channel.correction
+        previous = tracks.reports[rows]
+        basis, fed = self.feedback.basis(store, rows, previous, reports.times, snapshots, places)
+        if (tracks.estimates.times[rows] == store.now).all() and not fed.any():
+            # Another source's report has already brought them to the centre's time.
+            predicted = tracks.estimates[rows]
+        else:
+            predicted = store.picture().projected(rows, basis)[0]
+        estimates, failures = self.channel.project(reports, store.time)
+        gaps = store.gaps(rows, np.array(snapshots.detected)[places])
+        seconds = ((predicted.times == store.now) & (estimates.times == store.now)) / SECOND
+        intervals = (reports.times - previous.times) * seconds, gaps * seconds
         innovations, samples = innovations_of(
             estimates,
-            predicted,
-            gaps / SECOND * ((predicted.times == store.now) & (estimates.times == store.now)),
-            (tracks.stride[rows], tracks.direction[rows]),
+            Past(predicted, *intervals, tracks.stride[rows], tracks.direction[rows]),
             store.sources.settings.motion,
-            account.scale,
+            self.account.scale,
             1.0 if correction is None else correction.covar_scale,
         )
-        tracks.stride[rows], tracks.direction[rows] = innovations.stride, innovations.direction
-        account.scale.add(samples)
-        if (timed := gaps > 0).any():
-            sent = np.array([report["at"] for report in self.reports])[origins]
-            account.clock.revisits.append(_middle(gaps[timed]))
-            account.clock.lags.append(_middle((sent - reports.times)[timed]))
-        return _Change(rows, detected, previous, basis, fed, origins, innovations)
-
-    def _predicted(self, rows: Array, basis: Estimates, fed: Array) -> Estimates:
-        """What some tracks' new reports were built on, at the centre's time."""
-        store = self.store
-        if (store.tracks.estimates.times[rows] == store.now).all() and not fed.any():
-            # Another source's report has already brought them there.
-            return store.tracks.estimates[rows]
-        return store.picture().projected(rows, basis)[0]
+        return _Comparison(previous, basis, fed, estimates, failures, gaps, innovations, samples)
 
     def _end_tracks(self, batch: _Batch) -> None:
         """End the tracks that the source says have ended, and those missing from a whole scan."""
@@ -183,12 +230,16 @@ class _Updater:
             if snapshots.ids and rows:
                 self._notice_turnover(2 * len(missing) - len(rows))
             ended |= {track_id: rows[track_id] for track_id in missing}
-        gone = np.array(sorted(ended.values()), int)
+        if ended:
+            gone = np.array(sorted(ended.values()), int)
+            others = self.store.tracks.other_path[gone]
+            self._end(np.append(gone, others[others >= 0]))
+
+    def _end(self, gone: Array) -> None:
+        """Free rows. A later batch may give them to new tracks, which must inherit nothing."""
         self.store.end_tracks(gone)
-        if len(gone):
-            # A later batch may give these rows to new tracks, which must inherit nothing.
-            self.scans = [(seen[~np.isin(seen, gone)], again) for seen, again in self.scans]
-            self.changes = [own.only(~np.isin(own.tracks, gone)) for own in self.changes]
+        self.scans = [(seen[~np.isin(seen, gone)], again) for seen, again in self.scans]
+        self.changes = [own.only(~np.isin(own.tracks, gone)) for own in self.changes]
 
     def _judge(self, batch: _Batch, places: Array, rows: Array, times: Array) -> Array:
         """Whether each state is newer than the track's last, the same again, or older."""
