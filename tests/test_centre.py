@@ -253,11 +253,12 @@ def test_a_wrong_pairing_splits_and_the_older_member_keeps_the_id(strategy, orde
 @pytest.mark.parametrize("wild", ["A", "B"])
 def test_an_outlier_leaves_and_returns_without_taking_the_id(strategy, wild):
     fusion = centre(strategy=strategy)
-    for k, name in itertools.product(range(6), "AB"):
-        x = 1e4 if (k, name) == (3, wild) else 0
-        _, tracks = fusion.receive(name, at(k), {local(name, x, k)})
-        if k == 0:
-            (first,) = tracks
+    with pytest.warns(match=f"track '{wild}'.* far off its path"):
+        for k, name in itertools.product(range(6), "AB"):
+            x = 1e4 if (k, name) == (3, wild) else 0
+            _, tracks = fusion.receive(name, at(k), {local(name, x, k)})
+            if k == 0:
+                (first,) = tracks
     assert tracks == {first} and pairings(tracks) == [["A", "B"]]
     assert_allclose([mean_of(state)[0] for state in first], np.zeros(6))
 

@@ -85,7 +85,8 @@ class Screen:
         way = np.where(stated, speed * seconds**2, np.nan_to_num(tracks.stride[rows], posinf=0))
         way *= tracks.moved[rows] != NEVER
         limit = CentreTuning.stale_sigmas**2 * variances[:, motion.positions].min(1)
-        stale = np.where(unmoved, way > limit, again & (news.stride > limit))
+        again = again & (news.stride > limit) & ((speed > 0) | ~stated)
+        stale = np.where(unmoved, way > limit, again)
         for row, at in zip(rows[stale].tolist(), reports.times[stale].tolist()):
             time = stamp(at, self.store.time)
             fault = f"gives an earlier position again for {time}, although it is moving"
