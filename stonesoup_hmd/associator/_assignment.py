@@ -24,7 +24,7 @@ def unpacked(keys: Array) -> tuple[Array, Array]:
 
 def repeats(rows: Array) -> bool:
     """Whether any of these numbers, none of them negative, comes twice."""
-    return np.count_nonzero(np.bincount(rows)) < len(rows)
+    return int(np.count_nonzero(np.bincount(rows))) < len(rows)
 
 
 def distinct(keys: Array) -> Array:

@@ -19,8 +19,8 @@ def neighbours(first: Estimates, second: Estimates, threshold: float) -> tuple[A
 
     A pair that shares no coordinate is left out.
     """
-    rows = np.arange(len(first) + len(second))
-    i, j = neighbours_among(joined(first, second), *np.split(rows, [len(first)]), threshold)
+    rows, columns = np.arange(len(first)), len(first) + np.arange(len(second))
+    i, j = neighbours_among(joined(first, second), rows, columns, threshold)
     return i, j - len(first)
 
 

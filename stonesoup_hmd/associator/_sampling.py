@@ -75,7 +75,7 @@ class _Sample:
         self.history, self.picture, self.continuity = history, picture, continuity
         tracks, sides = picture.track_table, np.array(unpacked(keys))
         first, second = sides
-        self.own = np.where(changed[first], first, second)
+        self.own = np.asarray(np.where(changed[first], first, second))
         self.other = first + second - self.own
         self.source = tracks.source[self.other]
         self.together = tracks.group[first] == tracks.group[second]
@@ -217,12 +217,13 @@ class _Sample:
     def _mostly_paired(self, source: int, rows: Array) -> bool:
         """Whether these pairs and the fused ones hold most tracks of the sparser source."""
         tracks, used = self.picture.track_table, self.picture.in_use
-        sources, both = tracks.source[used], (source, self.picture.arrival.source)
-        half = min(np.count_nonzero(sources == own) for own in both) / 2
+        sources, groups = tracks.source[used], tracks.group[used]
+        ours, theirs = groups[sources == self.picture.arrival.source], groups[sources == source]
+        half = min(len(ours), len(theirs)) / 2
         if len(rows) > half:
             return True
-        fused = np.intersect1d(*(tracks.group[used[sources == own]] for own in both), True)
-        return len(fused) + np.count_nonzero(~self.together[rows]) > half
+        unfused = int(np.count_nonzero(~self.together[rows]))
+        return len(np.intersect1d(ours, theirs, assume_unique=True)) + unfused > half
 
     def _scatter(self, rows: Array) -> Array:
         """The χ² of some pairs of two sources, less any offset that they have in common."""

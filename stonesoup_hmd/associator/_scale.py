@@ -27,6 +27,8 @@ class Scales(Memory):
 
     def between(self, picture: Picture, sources: Array) -> Array:
         """The scale between the reporting source and each of these, by number."""
+        if max(self.values.values(), default=1) == 1:
+            return np.ones(len(sources))
         keys = (own and source_key(picture, i) for i, own in enumerate(picture.channels))
         return np.array([self.values.get(key, 1.0) for key in keys])[sources]
 

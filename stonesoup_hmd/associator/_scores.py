@@ -31,14 +31,14 @@ def log_odds(
     # With no rival, the odds are even at the edge of the gate.
     floor = np.exp(chi2_quantiles(probability, picture.motion.ndim)[dof] / -2)
     # A track's rivals are its other pairs with the same source.
-    sides, crowd, unit = (own * len(picture.channels) + source, other), 0.0, volume
+    sides = own * len(picture.channels) + source, other
+    crowd, unit = np.zeros(len(own)), volume
     if repeats(sides[0]) or repeats(other):
         together = picture.track_table.group[own] == picture.track_table.group[other]
         axes, drift = pairs["axes"][index], pairs["drift"][index] / scale
-        crowd = _unpaired_odds(sides, source, together) * two_targets(
-            sides, single, drift, axes, dof
-        )
-        unit = sum(_least(side * (dof.max() + 1) + dof, volume) for side in sides) / 2
+        density = two_targets(sides, single, drift, axes, dof)
+        crowd = _unpaired_odds(sides, source, together) * density
+        unit = np.mean([_least(side * (dof.max() + 1) + dof, volume) for side in sides], 0)
     unrelated = np.log(crowd + floor)
     odds = noise_alone(distance, dof, scale, weight) - unrelated
     # Where most pairs of two sources keep an offset, one with no rival is given the whole gate.
@@ -93,12 +93,13 @@ def two_targets(sides: Sides, single: Array, drift: Array, axes: Array, dof: Arr
 
 def _unpaired_odds(sides: Sides, sources: Array, together: Array) -> Array:
     """The odds that two neighbours each lack a partner, from the share of tracks that have one."""
-    paired, odds, fullness = np.bincount(sources, together), 1.0, 1.0
+    paired = np.bincount(sources, together)
+    odds, fullness = np.ones((2, len(paired)))
     for tracks in sides:
         gating = np.bincount(sources, 1 / np.bincount(tracks)[tracks])
         # Half a track on each side is Jeffreys' prior for a share.
-        odds = odds * (gating - paired + 0.5) / (paired + 0.5)
-        fullness = fullness * np.minimum(gating / Tuning.crowd_size, 1)
+        odds *= (gating - paired + 0.5) / (paired + 0.5)
+        fullness *= np.minimum(gating / Tuning.crowd_size, 1)
     return (np.clip(odds, Tuning.least_unpaired_odds, 1) * fullness**2)[sources]
 
 

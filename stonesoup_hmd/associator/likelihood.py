@@ -30,15 +30,18 @@ class LikelihoodAssociator(FusionAssociator):
     with covariance :math:`C`, which is worth :math:`w` independent samples. Its score is the log
     odds of one target against two,
 
-    .. math:: L = \log \frac{\mathcal N(\bar d; 0, sC) + p_o \mathcal N(\bar d; 0, wC)
-                             + p_u \mathcal N(d; 0, S)}{\beta}.
+    .. math:: L = \log \left[
+       \frac{\mathcal N(\bar d; 0, sC) + p_u \mathcal N(d; 0, S)}{\beta + \beta_0}
+       + \frac{\mathcal N(\bar d; 0, wC)}{\beta / p_o + \beta_0 / u} \right].
 
-    The three terms are the ways in which the tracks can be of one target. They differ by *noise
-    alone*, which is :math:`s` times what their sources state. Or they keep a *steady offset*,
-    which averaging does not shrink. Or one is stale and its target is *unmoved*, so that the
-    newest difference :math:`d` has the covariance :math:`S` of their last detections.
-    :math:`p_o` and :math:`p_u` are the chances of the last two, and :math:`\beta` is the density
-    of unrelated tracks there.
+    The numerators are the three ways in which the tracks can be of one target. They differ by
+    *noise alone*, with :math:`s` times the covariance that their sources state. Or one is stale,
+    and with probability :math:`p_u` its target is *unmoved*, so that the newest difference
+    :math:`d` has the covariance :math:`S` of their last detections. Or, with probability
+    :math:`p_o`, they keep a *steady offset*, which averaging does not shrink; :math:`u` rises from
+    :math:`p_o` to 1 where most pairs of their sources do. For *two targets*, :math:`\beta` is the
+    density of unpaired neighbours, and :math:`\beta_0` makes the odds even at the edge of the gate
+    where there is none.
 
     After each report, the source's tracks are taken out of their groups and assigned again for the
     greatest total score, with "unpaired" worth zero, so an early mistake is mended. Time scales
