@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymap3d
 
+from ..functions import screening
 from ..functions.checks import faults
 from ..functions.linalg import Array
 from ..types.label import IDENTITIES, plain_label
@@ -23,6 +25,7 @@ from .format import ORIGIN, STRUCTURED, from_cell
 
 #: In whole scans, a track is in every scan of its life. This share allows for a few bad rows.
 _UNBROKEN = 0.98
+_METRES_IN_DEGREE = 111_200.0
 
 
 def assemble(
@@ -45,7 +48,13 @@ def assemble(
     rows = rows[np.lexsort((times[rows], tracks[rows]))]
     while True:
         kept, repeats = _split_repeats(rows, times, tracks)
-        starts = np.searchsorted(tracks[kept], tracks[kept])
+        whole_scans = _whole_scans(times[kept], np.flatnonzero(np.diff(tracks[kept]) == 0) + 1)
+        paths = _find_paths(values.take(kept), times[kept], tracks[kept], layout, accuracy)
+        by_path = np.lexsort((paths, tracks[kept]))
+        kept, paths = kept[by_path], paths[by_path]
+        # No estimate may take a difference between two paths, or to a row that is on none.
+        first = (np.diff([tracks[kept], paths], prepend=-1) != 0).any(0) | (paths < 0)
+        starts = np.flatnonzero(first)[np.cumsum(first) - 1]
         seconds = (times[kept] - times[kept][starts]) / 1e6
         stated = len(log.assumptions)
         states = States(values.take(kept), seconds, starts, layout, log)
@@ -78,12 +87,28 @@ def assemble(
         geodetic=layout.geodetic,
         origin=origin,
         identity_keys=tuple(key for key in IDENTITIES if key in metadata),
-        whole_scans=_whole_scans(times[kept], follows),
+        whole_scans=whole_scans,
         interval=float(np.median(np.diff(seconds)[follows - 1])) if len(follows) else None,
         left_out=dict(sorted(log.left_out.items())),
         assumptions=log.assumptions,
         id_column=layout.roles["id"].label if "id" in layout.roles else None,
+        lines=lines[used],
+        paths=paths[order],
     )
+
+
+def _find_paths(
+    values: Values, times: Array, tracks: Array, layout: ColumnLayout, accuracy: GivenAccuracy
+) -> Array:
+    """Which path each row is on, going by its horizontal position."""
+    points = values.positions[:, :2]
+    if layout.geodetic:
+        points = np.column_stack(pymap3d.geodetic2ecef(points[:, 1], points[:, 0], 0.0))
+    variances = np.full(len(times), (accuracy.position or np.nan) ** 2)
+    for name, metres in (("x", 1), ("y", 1), ("latitude", _METRES_IN_DEGREE)):
+        variances = np.fmax(variances, values.covariances.get((name, name), 0) * metres**2)
+    seconds = (times - times[:1]) / 1e6
+    return screening.paths(seconds, tracks, points, values.speeds, np.sqrt(np.abs(variances)))
 
 
 def _texts(cells: list[str], convert: Callable[[str], Any]) -> Array:

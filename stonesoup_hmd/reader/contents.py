@@ -1,6 +1,6 @@
 """A whole track file as arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,11 @@ class TrackFileContents:
     assumptions: list[str] = field(default_factory=list)
     #: The name of the column that gave the ids, if one did.
     id_column: str | None = None
+    #: Shape (N,): each row's line in the file.
+    lines: Array | None = None
+    #: Shape (N,): which of its track's paths each row is on, from 0. An honest track has one. It
+    #: is -1 for a position far off every path, and -2 for an old position under a new time.
+    paths: Array | None = None
 
     @property
     def positions(self) -> Array:
@@ -64,6 +69,12 @@ class TrackFileContents:
     def rows_left_out(self) -> int:
         """The number of bad or repeated rows. Empty rows and titles do not count."""
         return len(self.left_out)
+
+    def take(self, rows: Array) -> "TrackFileContents":
+        """The same table with only these rows, given as indices in order or as a mask."""
+        taken = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        metadata = {key: column[rows] for key, column in self.metadata.items()}
+        return replace(self, metadata=metadata, **taken)
 
     def reports(self) -> list[range]:
         """The rows at each distinct time, in order."""

@@ -65,7 +65,12 @@ def _centre(placed: Placed, measured: Measured, labels: Labels, options: Options
         RULES[options.rule][0](),
         sources={
             source.name: FusionSource(
-                Replay(contents=source.contents, incremental=source.incremental, max_history=1),
+                Replay(
+                    contents=source.contents,
+                    gapped=source.aliases,
+                    incremental=source.incremental,
+                    max_history=1,
+                ),
                 frame,
                 max_age=_span(source.max_age),
             )

@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.reader.base import TrackReader
 from stonesoup.types.track import Track
 
@@ -24,11 +25,24 @@ _ABSURD = 3.0
 
 
 class Replay(TrackFileReader):
-    """Gives ``(time, tracks)`` from ``contents``, a table that has already been made."""
+    """Gives ``(time, tracks)`` from ``contents``, a table that has already been made.
 
-    def __init__(self, *args: Any, contents: Any = None, **kwargs: Any) -> None:
+    A track that is missing from a scan has ended. So the tracks with the ids in ``gapped``, which
+    have lost rows, are listed with their latest state in every scan up to their last.
+    """
+
+    def __init__(self, *args: Any, contents: Any = None, gapped: Any = (), **kwargs: Any) -> None:
         TrackReader.__init__(self, Path(), *args, **kwargs)
-        self.contents = contents
+        self.contents, self._gapped = contents, () if self.incremental else gapped
+
+    @BufferedGenerator.generator_method
+    def tracks_gen(self) -> Iterator[tuple[datetime, set[Track]]]:
+        ends = dict(zip(self.contents.ids, self.contents.times)) if self._gapped else {}
+        held: set[Track] = set()
+        for time, tracks in super().tracks_gen():
+            tracks |= held
+            held = {own for own in tracks if own.id in self._gapped and ends[own.id].item() > time}
+            yield time, tracks
 
 
 class _Checked:

@@ -9,6 +9,7 @@ from ..types.warning import warn
 from ._ground import place_sources
 from ._live import fuse_live
 from ._measure import measure
+from ._screen import restore_names, screen
 from ._summary import choices, describe, summarise
 from .narrator import Narrator
 from .options import Options, by_source
@@ -81,8 +82,9 @@ def fuse_recordings(
 
     with narrator.listening():
         read = read_sources(given, by_source(settings, given), options.origin, narrator)
+        labels = shared_labels(identity, classes, [s for s in read if s.contents.rows_used], spell)
+        read = [screen(source) for source in read]
         placed = place_sources(read, options.origin, spell)
-        labels = shared_labels(identity, classes, placed.sources, spell)
         options.check_comparable([source.name for source in placed.sources], spell)
         measured = measure(placed, options, spell)
     chosen = choices(options, placed.ground, measured, labels, spell)
@@ -94,6 +96,7 @@ def fuse_recordings(
         fused = fuse_live(placed, measured, labels, options)
         if not fused.table.rows_used:
             raise FusionError(" ".join(["no track could be fused.", *narrator.texts[-1:]]))
+        restore_names(fused, placed.sources)
         if placed.overlaps and len(placed.sources) > 1 and not fused.paired().any():
             warn(
                 f"No track was paired. If the files show the same targets, check {spell('site')}, "

@@ -1,7 +1,7 @@
 """Reading: each input becomes a source, with a name and one table of rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from os import PathLike
@@ -51,6 +51,10 @@ class Source:
     incremental: bool
     #: In seconds.
     max_age: float | None
+    #: For each track that screening has changed, its id in the file; and for each id in the file,
+    #: the time of its last row that screening has left out.
+    aliases: dict[str, str] = field(default_factory=dict)
+    last_aside: dict[str, np.datetime64] = field(default_factory=dict)
 
     @property
     def site(self) -> Place | None:
