@@ -217,7 +217,19 @@ def only_lasting_lack_of_feedback_is_warned_of():
 
 
 #: For each number: a value that switches it off, and a case that says whether all went well.
+def only_large_innovations_show_a_lag():
+    def warned(speed):
+        scene = Scene()
+        for second in range(40):
+            scene.send("A", second, {})
+            scene.send("B", second, {"a": speed * second})
+        return ("B", "lag") in scene.warned
+
+    return warned(5) and not warned(0.01)
+
+
 CASES = {
+    "lag_sigmas": (0, only_large_innovations_show_a_lag),
     "life_in_intervals": (1, slow_track_outlasts_a_missed_scan),
     "least_life": (0, fast_track_outlasts_an_occlusion),
     "lives_remembered": (1, aged_track_gets_its_id_back),

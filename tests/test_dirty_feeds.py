@@ -2,14 +2,17 @@
 
 import pickle
 
+import driving
 import numpy as np
 import pytest
 from driving import drive, every_way, seen
+from recording_scenes import Scene, Sensor, record
+from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.track import Track
-from support import at, gaussian
+from support import at, cv, gaussian
 from tracking import centre
 
-from stonesoup_hmd import LikelihoodAssociator
+from stonesoup_hmd import LikelihoodAssociator, TrackFileReader
 
 STREAM = {"ais": {"incremental": True}}
 SHIPS = 6
@@ -194,3 +197,36 @@ def test_identities_that_have_gone_do_not_pile_up():
         if k % 120 == 0:
             sizes.append(len(pickle.dumps(fusion)))
     assert sizes[1] < 1.05 * sizes[0]
+
+
+def cars(error, claim, seconds=20):
+    """Three cars at 10 Hz. A is honest at 0.2 m, and B has this error and claims that."""
+    rng = np.random.default_rng(0)
+    for t in np.arange(0, seconds, 0.1).tolist():
+        for name, sigma, stated in ("A", 0.2, 0.2), ("B", error, claim):
+            tracks = []
+            for car in range(3):
+                mean = [12 * t, 12, 30 * car, 0] + rng.normal(size=4) * [sigma, 0.3, sigma, 0.3]
+                tracks.append(Track([gaussian(mean, [stated**2, 0.09] * 2, at(t))], id=car))
+            yield name, t, tracks
+
+
+def test_covariances_that_are_far_too_small_are_widened():
+    run = drive(cars(0.6, 0.001))
+    assert run.said("'B'", "widened") and len(run.last) == 3
+    found = []
+    for time, tracks in run.outputs.items():
+        for track in tracks if time > at(2) else ():
+            moments = np.frombuffer(track.moments)
+            found.append([moments[0] - 12 * (time - at(0)).total_seconds(), moments[4] ** 0.5])
+    error, stated = np.sqrt(np.square(found).mean(0))
+    assert error < 1.5 * stated and error < 0.25
+
+
+@pytest.mark.parametrize("noise, lags", [(1.0, False), (0.01, True)])
+def test_a_source_that_lags_in_turns_is_named(noise, lags, tmp_path):
+    sensors = [Sensor(20, q=q, columns="state") for q in (1.0, noise)]
+    paths = record(Scene(tuple(sensors)), 0, tmp_path, duration=100).paths
+    sources = {name: TrackFileReader(path) for name, path in paths.items()}
+    run = driving.record(centre(predictor=KalmanPredictor(cv(1)), sources=sources))
+    assert run.warnings == run.said("'b'", "falling behind") and len(run.warnings) == lags

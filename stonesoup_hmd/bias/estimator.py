@@ -198,7 +198,8 @@ class BiasEstimator(BiasMonitor):
             scale, before = picture.accounts[number].scale.value, self.correction(name)
             if bias.any() or scale > 1:
                 applied[name] = bias
-                corrections[name] = tuple(model.correction(picture, bias, scale))
+                correction = model.correction(picture, bias, scale)
+                corrections[name] = (*correction[:-1], picture.accounts[number].scale.rate_share())
             rows = picture.in_use[picture.tracks.source[picture.in_use] == number]
             rows = rows[: BiasTuning.most_tracks]
             if len(rows) and (before or name in applied):

@@ -67,7 +67,7 @@ class BiasTuning:
 
     #: The estimator warns of what has lasted this many updates, and not of its first doubts.
     lasting = 12
-    #: A centre with no estimator warns of covariances that are too small by this factor.
+    #: A centre with no estimator widens covariances that are too small by this factor, and warns.
     plainly_understated = 4.0
     #: The text of a :class:`Bias` names the parts that are this many deviations from zero.
     clear_deviations = 3

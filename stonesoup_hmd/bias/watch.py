@@ -2,9 +2,12 @@
 
 from collections.abc import Hashable
 
+import numpy as np
+
 from ..functions.errors import FusionWarning
 from ..functions.linalg import Array
 from ..picture import Picture
+from ..picture.correction import Correction
 from ..picture.memory import schema_of
 from ._filter import BiasFilter, Priors
 from .base import BiasMonitor, Revision, listed
@@ -15,12 +18,21 @@ _CURE = "give the centre bias_estimator=BiasEstimator({}) to correct it"
 
 
 class BiasWatch(BiasMonitor):
-    """Estimate the biases from an occasional update, correct nothing, and warn of any that matter.
+    """Estimate the biases from an occasional update, and warn of any that matter.
+
+    It corrects only covariances that are plainly too small, which need no other source to show.
 
     :meta private:
     """
 
-    _schema = schema_of(filter="_filter", due="_due", wait="_wait", suspected="_suspected")
+    _schema = schema_of(
+        filter="_filter",
+        due="_due",
+        wait="_wait",
+        suspected="_suspected",
+        scales="_scales",
+        ndim="_ndim",
+    )
 
     def reset(self) -> None:
         self._filter = BiasFilter()
@@ -28,6 +40,9 @@ class BiasWatch(BiasMonitor):
         self._due = self._wait = BiasTuning.first_watch_wait
         #: What the last update would have warned of. It takes two in a row.
         self._suspected: list[tuple[Hashable, str]] = []
+        #: The last two fields of each widened source's correction, and the size of the state.
+        self._scales: dict[Hashable, tuple[float, float]] = {}
+        self._ndim = 0
 
     def observe(self, picture: Picture) -> None:
         count = len(picture.arrival.tracks)
@@ -39,8 +54,9 @@ class BiasWatch(BiasMonitor):
         self._filter.clear(tracks)
 
     def revise(self, picture: Picture) -> Revision | None:
+        revision = self._widen(picture)
         if self._due > 1e-9 or not len(picture.in_use):
-            return None
+            return revision
         bias_filter = self._filter
         self._due = self._wait = min(
             self._wait * BiasTuning.wait_growth, BiasTuning.longest_watch_wait
@@ -52,10 +68,11 @@ class BiasWatch(BiasMonitor):
         # Updates are far enough apart for every track's error to be new.
         bias_filter.samples.tracks.unused[:] = 1
         bias_filter.update(picture, {}, Priors())
-        found = self._offsets(picture) | self._understated(picture)
+        found = self._offsets(picture)
         lasting = [warning for key, warning in found.items() if key in self._suspected]
         self._suspected = list(found)
-        return Revision(warnings=lasting)
+        moved, warnings = revision or Revision()
+        return Revision(moved, [*warnings, *lasting])
 
     def _offsets(self, picture: Picture) -> dict[tuple[Hashable, str], FusionWarning]:
         """A warning of each bias that does harm."""
@@ -89,18 +106,28 @@ class BiasWatch(BiasMonitor):
                 )
         return found
 
-    def _understated(self, picture: Picture) -> dict[tuple[Hashable, str], FusionWarning]:
-        """A warning of each source whose covariances are plainly too small."""
-        scales = {c.name: a.scale.value for c, a in zip(picture.channels, picture.accounts) if c}
-        return {
-            (name, "overconfident"): FusionWarning(
-                f"the covariances of source {name!r} are about {scale:.0f} times too small for "
-                "its tracks' innovations, so it gets too much weight",
-                "overconfident",
-                _CURE.format(""),
-                source=name,
-                scale=scale,
-            )
-            for name, scale in scales.items()
-            if scale > BiasTuning.plainly_understated
-        }
+    def _widen(self, picture: Picture) -> Revision | None:
+        """Follow the scale of each source whose covariances have been found plainly too small."""
+        moved, warnings, before, self._scales = [], [], self._scales, {}
+        for channel, account in zip(picture.channels, picture.accounts):
+            if channel is None:
+                continue
+            name, scale = channel.name, account.scale.value
+            if scale > (1 if name in before else BiasTuning.plainly_understated):
+                self._scales[name] = scale, account.scale.rate_share()
+                self._ndim = picture.motion.ndim
+                if name not in before or scale > 2 * before[name][0]:
+                    moved.append(name)
+                    finding = f"the covariances of source {name!r} are about {scale:.0f} times "
+                    finding += "too small for its tracks' innovations, so they are widened"
+                    advice = "state larger ones, or see the factor with a BiasEstimator()"
+                    warnings.append(
+                        FusionWarning(finding, "overconfident", advice, source=name, scale=scale)
+                    )
+        return None if self._scales == before else Revision(moved, warnings)
+
+    def correction(self, source: Hashable) -> Correction | None:
+        if source not in self._scales:
+            return None
+        unchanged = np.eye(self._ndim), np.zeros(self._ndim), np.zeros((self._ndim,) * 2)
+        return Correction(*unchanged, *self._scales[source])

@@ -81,7 +81,11 @@ _MOVES: dict[str, list[tuple[str | None, str | None]]] = {
         *((f"_{key}", key) for key in ("applied", "corrections", "root")),
         *((f"_{key}", key) for key in ("groups", "history", "lasted")),
     ],
-    "BiasWatch": [(f"_{key}", key) for key in ("due", "wait", "suspected")],
+    "BiasWatch": [
+        *((f"_{key}", key) for key in ("due", "wait", "suspected")),
+        (None, "scales"),
+        (None, "ndim"),
+    ],
     "BiasMonitor": [
         ("_survey", "filter"),
         ("filter/evidence", "filter/posterior"),
@@ -176,8 +180,12 @@ def _take_scales(memory: dict[str, Any]) -> dict[Any, dict[str, Any]]:
     raw, judged = steps.pop("raw", ()), steps.pop("scales", {})
     for name, samples in steps.pop("samples", {}).items():
         value, error = judged.get(name, (1.0, np.inf))
+        # Velocities were taken to be as far out as positions.
+        samples = samples[:, [0, 1, 2, 3, 1]]
         scales[name] = {"samples": samples, "raw": name in raw, "value": value, "error": error}
-        scales[name] |= {"unjudged": len(samples), "filtered": FRESH, "observed": FRESH}
+        scales[name] |= {"unjudged": len(samples)} | dict.fromkeys(
+            ["filtered", "lags", "observed"], FRESH
+        )
     return scales
 
 

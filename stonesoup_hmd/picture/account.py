@@ -6,7 +6,7 @@ from itertools import islice, pairwise
 from statistics import median_high
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import bdtr, chdtri
 
 from ..functions.linalg import Array
 from .memory import Memory, schema_of
@@ -96,14 +96,19 @@ class CovarianceScale(Memory):
     scale is the median of the squared innovation over that variance, against its median in theory.
     """
 
-    schema = schema_of("samples", "unjudged", "filtered", "raw", "observed", "value", "error")
+    schema = schema_of(
+        "samples", "unjudged", "filtered", "raw", "lags", "observed", "value", "error"
+    )
 
     def __init__(self) -> None:
         #: A row for each axis of each recent innovation: its χ² as a filter's and as a raw
-        #: report's, whether its covariance is like a filter's, and whether it reversed the last.
-        self.samples, self.unjudged = np.zeros((0, 4)), 0
+        #: report's, whether its covariance is like a filter's, whether it reversed the last, and
+        #: the χ² of that axis's velocity as a raw report's.
+        self.samples, self.unjudged = np.zeros((0, 5)), 0
         #: Whether the source has shown itself to be a filter, or to give raw reports.
         self.filtered = self.raw = False
+        #: Whether its tracks trail their targets, so that large innovations keep to one side.
+        self.lags = False
         #: The factor as it is observed, whatever its cause. Outliers are judged against this.
         self.observed = 1.0
         #: The factor by which the covariances are surely too small, or else 1; and its error.
@@ -118,8 +123,23 @@ class CovarianceScale(Memory):
         if 8 * self.unjudged >= len(self.samples) >= 8:
             self._judge()
 
+    def usual(self, squares: Array) -> float:
+        """The factor to judge outliers by. Until it is known, three tracks' χ² now will do."""
+        if len(self.samples) < 8 and len(squares) >= 6:
+            return float(np.median(squares)) / CHI2_MEDIAN
+        return self.observed
+
+    def rate_share(self) -> float:
+        """The share of :attr:`value` that holds for velocities, which raw reports state apart."""
+        if self.filtered or self.value == 1:
+            return 1.0
+        return (
+            float(np.clip(np.median(self.samples[:, -1]) / CHI2_MEDIAN, 1, self.value))
+            / self.value
+        )
+
     def _judge(self) -> None:
-        as_filter, as_raw, like_filter, reversed_ = self.samples.T
+        as_filter, as_raw, like_filter, reversed_, _ = self.samples.T
         reversals = reversed_[~np.isnan(reversed_)]
         enough = len(reversals) >= CentreTuning.fewest_scale_samples
         excess = reversals.sum() - _REVERSING * len(reversals)
@@ -127,7 +147,9 @@ class CovarianceScale(Memory):
         # other source's large innovations may be manoeuvres, which are no fault of its own.
         self.filtered = bool(enough and excess <= 0 and like_filter.mean() > 0.5)
         self.raw = bool(enough and excess > np.sqrt(len(reversals)) / 2)
-        self.observed = float(np.median(as_filter if self.filtered else as_raw)) / CHI2_MEDIAN
+        squares = as_filter if self.filtered else as_raw
+        self.observed = float(np.median(squares)) / CHI2_MEDIAN
+        self.lags = enough and _keep_to_one_side(reversed_[squares > CentreTuning.lag_sigmas**2])
         self.unjudged, error = 0, _MEDIAN_ERROR / np.sqrt(len(self.samples))
         # Once a source is found out, it takes less to keep it so.
         least = CentreTuning.understated * (1 if self.value > 1 else np.exp(2 * error))
@@ -135,6 +157,12 @@ class CovarianceScale(Memory):
             self.value, self.error = self.observed, self.observed * error
         else:
             self.value, self.error = 1.0, error
+
+
+def _keep_to_one_side(reversed_: Array) -> bool:
+    """Whether surely under a quarter of some innovations reverse the last, not a half."""
+    count, reversals = np.isfinite(reversed_).sum(), np.nansum(reversed_)
+    return bool(bdtr(reversals, count, 1 / 4) < CentreTuning.stray_probability)
 
 
 class Account(Memory):

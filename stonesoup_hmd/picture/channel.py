@@ -56,7 +56,7 @@ class Channel:
         """Reports as estimates on the central state at ``time``."""
         reports = reports.cut(self.motion.ndim)
         if self.correction is not None:
-            reports = self.correction.inflated(reports)
+            reports = self.correction.inflated(reports, self.motion.positions)
         estimates, failures = self.motion.predict(reports, time, self.own_motion)
         if self.native:
             estimates, more = self._carried(estimates, time)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions.linalg import Array, symmetric
+from ..functions.linalg import Array, outer, symmetric
 from .estimates import Estimates
 
 
@@ -17,10 +17,13 @@ class Correction(NamedTuple):
     #: The process noise over the time by which the source's clock is wrong.
     noise: Array
     covar_scale: float
+    #: The share of that factor which applies to velocities and other rates.
+    rate_share: float = 1.0
 
-    def inflated(self, reports: Estimates) -> Estimates:
+    def inflated(self, reports: Estimates, positions: Array) -> Estimates:
         """This comes before prediction, since the centre's process noise is not at fault."""
-        return replace(reports, covars=self.covar_scale * reports.covars)
+        shares = outer(np.where(positions, 1, np.sqrt(self.rate_share)))
+        return replace(reports, covars=self.covar_scale * shares * reports.covars)
 
     def applied(self, estimates: Estimates) -> Estimates:
         means = estimates.means @ self.matrix.T + self.shift

@@ -12,6 +12,7 @@ import numpy as np
 from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array, diagonal, outer, whiten
 from .account import CovarianceScale
+from .correction import Correction
 from .estimates import Estimates
 from .fusion import differences
 from .motion import Motion
@@ -80,13 +81,18 @@ class Past(NamedTuple):
 
 @np.errstate(all="ignore")
 def innovations_of(
-    estimates: Estimates, past: Past, motion: Motion, scale: CovarianceScale, applied_scale: float
+    estimates: Estimates,
+    past: Past,
+    motion: Motion,
+    scale: CovarianceScale,
+    applied: Correction | None,
 ) -> tuple[Innovations, Array]:
     """Compare one source's reports with their predictions.
 
-    ``applied_scale`` is the factor by which the source's covariances have already been widened.
-    Also returns samples (K, n, 4) for the source's ``scale``, with NaN on any axis that has none.
+    ``applied`` is the correction by which the source's covariances have already been widened.
+    Also returns samples (K, n, 5) for the source's ``scale``, with NaN on any axis that has none.
     """
+    applied_scale, rate_share = (1.0, 1.0) if applied is None else applied[-2:]
     (mean, covar), (origin, prior) = estimates.gaussian, past.predicted.gaussian
     shared = estimates.known & past.predicted.known & (past.interval > 0)[:, None]
     axes = shared & motion.positions
@@ -103,7 +109,7 @@ def innovations_of(
     if not shared.all():
         spread = np.where(outer(shared), spread, np.eye(motion.ndim))
     limits = chi2_quantiles(1 - CentreTuning.stray_probability, motion.ndim)
-    limits = limits * max(scale.observed / applied_scale, 1)
+    limits = limits * max(scale.usual(as_raw[axes]) / applied_scale, 1)
     distance = np.square(whiten(spread, whole[..., None]).rows).sum((1, 2))
     surprise = np.where(updated, distance / limits[shared.sum(1)], 0)
 
@@ -128,6 +134,7 @@ def innovations_of(
         applied_scale * as_raw,
         (cross > least_cross) & (motion.rates != np.arange(motion.ndim)),
         np.where((past.direction >= 0)[:, None] & (innovation != 0), reverses, np.nan),
+        (applied_scale * rate_share * np.square(whole) / (vague + variance))[:, motion.rates],
     )
     found = Innovations(
         past.predicted,

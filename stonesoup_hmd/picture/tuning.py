@@ -60,6 +60,8 @@ class CentreTuning:
     understated = 2.0
     #: A filter's position and velocity are at least this correlated. A raw report's are not.
     filter_correlation = 0.2
+    #: It is said to lag if its innovations of over this many standard deviations keep to one side.
+    lag_sigmas = 2.0
 
     # Feedback.
 

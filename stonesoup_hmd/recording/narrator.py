@@ -100,7 +100,11 @@ def _advice(warning: FusionWarning, spell: Spell) -> str:
     match warning.cause:
         case "bias" if len(warning.fields["suspects"]) > 1:
             return f"set {spell('bias')}, and name the sound source with {spell('reference')}"
-        case "bias" | "overconfident":
+        case "overconfident":
+            return f"check {spell('accuracy')}"
+        case "lag":
+            return f"try a larger {spell('process_noise')}"
+        case "bias":
             return f"set {spell('bias')} to correct it"
         case "blame":
             return f"name a sound source with {spell('reference')}"

@@ -178,6 +178,8 @@ class _Updater:
             pathless = (found.previous.times == NEVER)[:, None, None]
             samples = np.where(pathless, samples[kept], found.samples)
         account.scale.add(samples)
+        if account.scale.lags and len(store.sources.accounts) > 1:
+            self._notice_lag(reports)
         news, origins = found.innovations, batch.origins[places]
         detected = store.write(rows, reports, batch.snapshots, places)
         store.keep_projected(rows, found.estimates, found.failures)
@@ -194,7 +196,7 @@ class _Updater:
         self, snapshots: Snapshots, places: Array, rows: Array, reports: Estimates
     ) -> _Comparison:
         """The innovations that some reports would have in these rows. It changes nothing."""
-        store, tracks, correction = self.store, self.store.tracks, self.channel.correction
+        store, tracks = self.store, self.store.tracks
         previous = tracks.reports[rows]
         basis, fed = self.feedback.basis(store, rows, previous, reports.times, snapshots, places)
         if (tracks.estimates.times[rows] == store.now).all() and not fed.any():
@@ -211,7 +213,7 @@ class _Updater:
             Past(predicted, *intervals, tracks.stride[rows], tracks.direction[rows]),
             store.sources.settings.motion,
             self.account.scale,
-            1.0 if correction is None else correction.covar_scale,
+            self.channel.correction,
         )
         return _Comparison(previous, basis, fed, estimates, failures, gaps, innovations, samples)
 
@@ -294,6 +296,22 @@ class _Updater:
                 "check its clock, or raise max_age",
                 track=tracks.id[row],
             )
+
+    def _notice_lag(self, reports: Estimates) -> None:
+        """Warn of a source whose tracks trail their targets, and so pull the fused ones back."""
+        tracks, partial = self.store.tracks, not reports.known.all()
+        if partial and tracks.estimates.known[tracks.group >= 0].all(1).any():
+            # Its tracks that have partners take their velocities.
+            return
+        self.ledger.warn(
+            self.name,
+            "lag",
+            f"the tracks of source {self.name!r} keep falling behind their targets, so the fused "
+            "tracks may be doubled, or worse than the best source's",
+            "filter its positions first, so that they have velocities"
+            if partial
+            else "give its filter, or the centre's predictor, more process noise",
+        )
 
     def _notice_turnover(self, excess: int) -> None:
         """Warn of a source whose scans keep ending more tracks than they keep, by this many."""
