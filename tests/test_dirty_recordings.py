@@ -2,6 +2,7 @@
 
 import json
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import fuse_support
 import numpy as np
@@ -9,7 +10,7 @@ import pymap3d
 import pytest
 from fuse_support import START, save, table
 
-from stonesoup_hmd import TrackFileReader
+from stonesoup_hmd import FusionWarning, TrackFileReader
 from stonesoup_hmd.functions.screening import STALE, WILD, paths
 
 SITE = 50.78, -1.11
@@ -172,3 +173,93 @@ def test_a_reused_id_is_cut_without_a_warning(fuse):
     scans[120::6, 2] -= 3000
     run = fuse(plain(scans))
     assert len(ids(run)) == 7 and len(run.last) == 6 and not run.warned and not left_out("radar")
+
+
+def flights(name, height=lambda k: 3000, address=lambda k: f"2c0f1{k}", age=lambda k, t: 0):
+    """Three aircraft that fly east at 120 m/s, in readsb's columns."""
+    rows = []
+    for t, k in ((t, k) for t in range(0, 60, 2) for k in range(3)):
+        where = pymap3d.enu2geodetic(120 * (t - age(k, t)), 5000 * k, 900, *SITE, 0)[:2]
+        rows.append([1.7e9 + t, address(k), *where, height(k), 233.3, 90, age(k, t)])
+    return save(name, "now,hex,lat,lon,alt_geom,gs,track,seen_pos", rows)
+
+
+@pytest.mark.parametrize("sentinel", [9999999, 99999, -9999, 65535, 2**31 - 1, 500_000])
+def test_a_sentinel_altitude_is_an_unknown_height(fuse, sentinel):
+    run = fuse(flights("a.csv", lambda k: sentinel if k == 1 else 3000), flights("b.csv"))
+    assert len(ids(run)) == 3 and not run.warned
+    assert [float(row["altitude"]) for row in run.last] == pytest.approx([914.4] * 3, abs=5)
+
+
+def test_an_address_with_a_tilde_is_no_identity(fuse):
+    run = fuse(flights("a.csv", address=lambda k: f"~2c0f2{k}"), flights("b.csv"))
+    assert [len(json.loads(row["sources"])) for row in run.last] == [2, 2, 2]
+
+
+def test_seen_pos_is_the_age_of_the_position(tmp_path):
+    path = flights(tmp_path / "a.csv", age=lambda k, t: (t - 20) * (k == 0 and 20 < t <= 50))
+    with pytest.warns(FusionWarning, match="All 15 such rows"):
+        contents = TrackFileReader(path).contents
+    times = contents.times[contents.ids == "2c0f10"].astype("datetime64[s]").astype(int) - 1.7e9
+    assert times.tolist() == [*range(0, 21, 2), 52, 54, 56, 58]
+
+
+@pytest.mark.parametrize(
+    "names", ["A,B,C,D", "to_bow,to_stern,to_port,to_starboard", "Dim A,Dim B,Dim C,Dim D"]
+)
+@pytest.mark.parametrize(
+    "motion, east, north, variance",
+    [((9, 90, 511), 130, -10, 170), ((9, 90, 0), 10, 130, 170), ((0, 90, 511), 0, 0, 8500)],
+)
+def test_a_position_moves_to_the_middle_of_the_hull(
+    tmp_path, names, motion, east, north, variance
+):
+    row = [START, 235000001, *SITE, *motion, 295, 35, 14, 34]
+    path = save(tmp_path / "ais.csv", f"Time,MMSI,Lat,Lon,SOG,COG,Heading,{names}", [row])
+    contents = TrackFileReader(path, accuracy=10).contents
+    found = pymap3d.geodetic2enu(*contents.positions[0, ::-1], 0, *SITE, 0)[:2]
+    assert found == pytest.approx((east, north), abs=0.05)
+    assert contents.covars[0, 2, 2] * 111_245**2 == pytest.approx(100 + variance, rel=1e-3)
+
+
+@pytest.mark.parametrize("moving", [True, False])
+def test_an_antenna_far_from_the_echo_gives_one_steady_answer(fuse, moving):
+    messages, scans = reports(10, 5, 1.5, end=300), reports(5, 15, end=300)
+    messages[::6, 3] -= 130
+    for rows in () if moving else (messages, scans):
+        rows[::6, 3] -= 3 * rows[::6, 0]
+    name = ais(messages, ",A,B,C,D", lambda ship: [10, 10, 2, 2] if ship else [295, 35, 24, 24])
+    if not moving:
+        lines = [list(row.values()) for row in table(name)]
+        for line in lines[::6]:
+            line[4] = 0
+        save(name, "Time,MMSI,Lat,Lon,SOG,COG,Name,A,B,C,D", lines)
+    run = harbour(fuse, name, scans)
+    late = [row for row in run.rows if seconds(row) > 30]
+    assert len(ids(run)) <= 7 and all(len(json.loads(row["sources"])) == 2 for row in late)
+
+
+@pytest.mark.parametrize("flags", [(), ("--max-age", 5)])
+def test_a_long_output_interval_makes_no_row_late(fuse, flags):
+    rows = [[t + k / 10, k, 10 * t, 2000 * k] for k in range(6) for t in range(11 * k, 11 * k + 9)]
+    rows += [[t, 9, 10 * t, -2000] for t in range(91)]
+    run = fuse(plain(rows), "--interval", 30, *flags)
+    assert not run.warned and "145 rows used, 0 left out" in run.said
+    # Only tracks 2, 5 and 9 are heard within 5 s of an output.
+    assert len(ids(run)) == (3 if flags else 7)
+
+
+def test_a_row_that_the_centre_leaves_out_is_listed_with_its_line(fuse):
+    rows = [[1.7e9 + t, "a", 10 * t, 10, 0, 0, 9 + 5e4 * (t == 20), 0] for t in range(40)]
+    sigmas = ",sigma_x,sigma_vx,sigma_y,sigma_vy,sigma_z,sigma_vz"
+    run = fuse(save("a.csv", "time,id,x,vx,y,vy,z,vz" + sigmas, [row + [1] * 6 for row in rows]))
+    assert left_out("a") == [22] and "39 rows used, 1 left out" in run.said
+
+
+@pytest.mark.filterwarnings("ignore::stonesoup_hmd.FusionWarning")
+@pytest.mark.parametrize("name", ["solent/ais", "airport/2016/smr", "airport/2016/mlat"])
+def test_real_clean_recordings_are_left_alone(name):
+    path = Path(__file__).parents[2] / "shared" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip("the recording is absent")
+    assert not TrackFileReader(path).contents.paths.any()

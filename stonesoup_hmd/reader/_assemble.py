@@ -13,6 +13,7 @@ from ..functions import screening
 from ..functions.checks import faults
 from ..functions.linalg import Array
 from ..types.label import IDENTITIES, plain_label
+from ._hull import hull_offsets
 from ._layout import ColumnLayout
 from ._log import REPEAT, Log
 from ._numbers import Numbers
@@ -73,6 +74,13 @@ def assemble(
     if not len(kept):
         log.doubt("There are no rows below the header.")
     log.warn_of_rows()
+    hull = hull_offsets(table, layout, kept, tracks[kept], states.sure_velocities())
+    if hull is not None:
+        states.shift(*hull)
+        log.assume(
+            "Positions are moved from the antenna to the middle of the hull, or are widened to "
+            "reach it where there is neither a heading nor a course."
+        )
 
     follows = np.flatnonzero(starts != np.arange(len(kept)))
     order = np.argsort(times[kept], kind="stable")
@@ -94,6 +102,7 @@ def assemble(
         id_column=layout.roles["id"].label if "id" in layout.roles else None,
         lines=lines[used],
         paths=paths[order],
+        hull_variances=None if hull is None else hull[1][order],
     )
 
 

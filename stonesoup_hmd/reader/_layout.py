@@ -52,6 +52,8 @@ class ColumnLayout:
             all(f"cov_{a}_{b}" in self.roles for a in names[:4] for b in names[:4])
             for names in (CARTESIAN, GEODETIC)
         )
+        if self.native and "position_age" not in self._named:
+            self._drop("position_age")
         #: Even a speed that gives no velocity says something of the file's other units.
         self.speed = self.roles.get("speed")
         self.geodetic = self._choose_position()

@@ -59,6 +59,20 @@ class States:
         if self._path.shape[1] == 3:
             self._derive_velocity([2], np.full(len(speeds), np.nan), "a vertical rate")
 
+    def sure_velocities(self) -> Array:
+        """Shape (N, 2): east and north, or NaN where a derived one could be mere scatter."""
+        velocities = self.means[:, 1:4:2]
+        clear = (velocities**2).sum(-1) > 3**2 * self.covars[:, 1, 1]
+        return np.where(
+            clear[:, None] | ~np.isnan(self._values.velocities[:, :2]), velocities, np.nan
+        )
+
+    def shift(self, offsets: Array, variances: Array) -> None:
+        """Move each position by so many metres east and north, with this variance in each."""
+        metres = self._metres[:, :4:2]
+        self.means[:, :4:2] += offsets / metres
+        self.covars[:, [0, 2], [0, 2]] += variances[:, None] / metres**2
+
     def _carry_altitude(self) -> None:
         height = self.means[:, 4]
         known = ~np.isnan(height)

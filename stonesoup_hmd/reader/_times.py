@@ -76,6 +76,8 @@ def read_times(
             found = _from_numbers(numbers.read(role), column, log)
         else:
             found = _Texts(settings, column, log).read(cells, table.lines)
+        if role != "position_time" and "position_age" in layout.roles:
+            found = _less_ages(found, numbers.read("position_age"), table.lines, layout, log)
         if role == "position_time" and (found != NO_TIME).any():
             log.assume(f"Each row's time is {column.label!r}, when its position was measured.")
         times = np.where(found == NO_TIME, times, found)
@@ -85,6 +87,15 @@ def read_times(
     for line in table.lines[times == NO_TIME]:
         log.leave_out(line, "has no time")
     return times
+
+
+def _less_ages(times: Array, ages: Array, lines: Array, layout: ColumnLayout, log: Log) -> Array:
+    label = layout.roles["position_age"].label
+    log.assume(f"{label!r} is the position's age, and is taken from the row's time.")
+    for line in lines[(ages < -1) | (ages > DAY)]:
+        log.leave_out(line, f"has a {label} that is negative or over a day")
+    ages = np.rint(1e6 * np.nan_to_num(ages).clip(0, DAY)).astype(np.int64)
+    return times - ages * (times != NO_TIME)
 
 
 def _are_numbers(cells: list[str]) -> bool:

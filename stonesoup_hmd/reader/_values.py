@@ -12,6 +12,14 @@ from .names import HEIGHTS, KNOT, PLACES, UNITS, kind_of
 
 #: AIS sends these for "not available".
 _NO_LONGITUDE, _NO_SPEED, _NO_COURSE = 181, 102.3, 360
+#: Loggers write these for a height that they lack. No aircraft is outside these heights in metres.
+_NO_HEIGHTS = [
+    65535,
+    -32768,
+    *(10**n - 1 for n in range(5, 10)),
+    *(1 - 10**n for n in range(4, 10)),
+]
+_FLOOR, _CEILING = -2000.0, 60_000.0
 #: AIS sends a course in 12 bits, as tenths of a degree. Read as signed, it comes out this short.
 _OVERFLOW = 409.6
 _OVER_GROUND = ("sog", "speedoverground")
@@ -81,7 +89,8 @@ def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) 
         velocities = [read("vx", "m/s"), read("vy", "m/s")]
         speeds = np.hypot(*velocities)
     stated = [roles[role].unit for role in HEIGHTS if role in roles and roles[role].unit]
-    height, pressure = (read(role, [*stated, "ft" if feet else "m"][0]) for role in HEIGHTS)
+    unit = [*stated, "ft" if feet else "m"][0]
+    height, pressure = (_real_heights(read(r, unit), r, unit, layout, log) for r in HEIGHTS)
     barometric = np.isnan(height) & ~np.isnan(pressure)
     height = np.where(barometric, pressure, height)
     if not np.isnan(height).all() or ("z" in roles and not len(lines)):
@@ -93,6 +102,20 @@ def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) 
     return Values(
         np.stack(positions, -1), np.stack(velocities, -1), speeds, barometric, covariances
     )
+
+
+def _real_heights(heights: Array, role: str, unit: str, layout: ColumnLayout, log: Log) -> Array:
+    """The heights, with NaN for each number that only stands in for one."""
+    if role not in layout.roles or layout.native:
+        return heights
+    column = layout.roles[role]
+    written = (heights / UNITS["length"][column.unit or unit]).round(6)
+    unreal = np.isin(written, _NO_HEIGHTS) | (np.abs(written) >= 2**31 - 1)
+    if "icao24" in layout.roles and layout.geodetic:
+        unreal |= (heights < _FLOOR) | (heights > _CEILING)
+    if unreal.any():
+        log.assume(f"{column.label!r} is not known where it is {written[unreal][0]:.10g} or such.")
+    return np.where(unreal, np.nan, heights)
 
 
 def _longitude_and_latitude(

@@ -44,6 +44,9 @@ class TrackFileContents:
     #: Shape (N,): which of its track's paths each row is on, from 0. An honest track has one. It
     #: is -1 for a position far off every path, and -2 for an old position under a new time.
     paths: Array | None = None
+    #: Shape (N,), if the file has ships' dimensions: the part of each horizontal variance, in m²,
+    #: that is doubt about the way from antenna to hull. It does not average out.
+    hull_variances: Array | None = None
 
     @property
     def positions(self) -> Array:
@@ -72,7 +75,9 @@ class TrackFileContents:
 
     def take(self, rows: Array) -> "TrackFileContents":
         """The same table with only these rows, given as indices in order or as a mask."""
-        taken = {key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        taken: dict = {
+            key: own[rows] for key, own in vars(self).items() if isinstance(own, np.ndarray)
+        }
         metadata = {key: column[rows] for key, column in self.metadata.items()}
         return replace(self, metadata=metadata, **taken)
 

@@ -62,6 +62,7 @@ ROLES = {
         "unixtimestamp dateandtime timeofday now",
     ),
     "position_time": ("time", "lastposupdate timeposition lastposition positiontime"),
+    "position_age": ("time", "seenpos positionage posage"),
     "date": ("time", "date"),
     "id": (
         "",

@@ -1,6 +1,5 @@
 """What any way of fusing must give. The result, summary and pictures are made from this."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ class Fused(NamedTuple):
     times: Array
     #: The biases that could be found, by source, or None if they were not sought.
     biases: dict[str, Bias] | None
-    #: How many of each source's rows were read, but could not be used.
-    refused: dict[Hashable, int]
+    #: By source, the line and the cause for each row of its table that could not be used.
+    refused: dict[str, dict[int, str]]
 
     def paired(self) -> Array:
         """Shape (N,): whether each row has two sources or more."""

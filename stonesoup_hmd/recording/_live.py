@@ -23,12 +23,13 @@ from ._tracks import Replay
 from .motion import constant_velocity
 from .narrator import progress
 from .options import RULES, Options
-from .sources import Labels
+from .sources import Labels, Source
 
 
 def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Options) -> Fused:
     """What a centre would have shown at each time, knowing nothing of later rows."""
     centre = _centre(placed, measured, labels, options)
+    losses = centre.list_losses()
     # A bias is taken when its source can last be compared with another.
     ends = {source.name: source.contents.times[-1].item() for source in placed.sources}
     last_shared = sorted(ends.values())[-2:][0]
@@ -51,8 +52,19 @@ def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Optio
         table,
         times,
         {name: own for name, own in biases.items() if name in paired} if options.bias else None,
-        {name: counts["tracks_left_out"] for name, counts in centre.counts.items()},
+        {source.name: _lines(source, losses) for source in placed.sources},
     )
+
+
+def _lines(source: Source, losses: list[tuple]) -> dict[int, str]:
+    """The line and the cause for each of the source's rows that the centre left out."""
+    table, found = source.contents, {}
+    for name, track, cause, at in losses:
+        if name == source.name and table.lines is not None:
+            start, stop = np.searchsorted(table.times.view(np.int64), [at, at + 1])
+            for line in table.lines[start:stop][table.ids[start:stop] == track].tolist():
+                found[line] = f"is left out by the fusion centre, with the cause '{cause}'"
+    return found
 
 
 def _centre(placed: Placed, measured: Measured, labels: Labels, options: Options) -> FusionCentre:

@@ -78,7 +78,7 @@ def summarise(sources: Sequence[Source], fused: Fused, narrator: Narrator) -> li
     )
     for source in sources:
         name, contents = source.name, source.contents
-        refused, share = fused.refused.get(name, 0), paired_rows[name] / max(rows[name], 1)
+        refused, share = len(fused.refused.get(name, ())), paired_rows[name] / max(rows[name], 1)
         lines.append(
             f"{name}: {_counted(contents.rows_used - refused, 'row')} used, "
             f"{contents.rows_left_out + refused:,} left out; "

@@ -15,7 +15,7 @@ from ..types.warning import issue
 Spell = Callable[..., str]
 #: Work that takes less than this many seconds shows no progress.
 PATIENCE = 2.0
-_COUNTED = "the summary counts any more."
+_COUNTED = "left_out.csv lists any more."
 _TERMS = {"bias": "bias=True", "contents.left_out": "left_out.csv"}
 
 
@@ -115,6 +115,6 @@ def _advice(warning: FusionWarning, spell: Spell) -> str:
             return f"check its clock, or raise {spell('max_age')}"
         case "frame":
             return f"check {spell('origin')} and {spell('columns')}; {_COUNTED}"
-        case "late" | "bad state" | "prediction":
+        case "late" | "bad state" | "prediction" | "wild" | "stale":
             return _COUNTED
     return warning.advice

@@ -141,7 +141,8 @@ class FusionResult:
             writer = csv.writer(file)
             writer.writerow(["source", "line", "cause"])
             for source in self._read:
-                for line, cause in source.contents.left_out.items():
+                refused = self._fused.refused.get(source.name, {})
+                for line, cause in sorted((source.contents.left_out | refused).items()):
                     writer.writerow([to_cell(source.name), line, cause])
 
     def _write_rows(self, path: Path) -> None:

@@ -91,7 +91,7 @@ class Screen:
             time = stamp(at, self.store.time)
             fault = f"gives an earlier position again for {time}, although it is moving"
             self.store.sources.ledger.leave_out(
-                self.channel.name, tracks.id[row], "stale", fault, time=time
+                self.channel.name, tracks.id[row], "stale", fault, at, time=time
             )
         tracks.heard[rows[stale]] = reports.times[stale]
         return stale
@@ -152,4 +152,6 @@ class Screen:
     def _glitch(self, row: int, at: int) -> None:
         name, time = self.channel.name, stamp(at, self.store.time)
         fault = f"has a state for {time} that is far off its path"
-        self.store.sources.ledger.leave_out(name, self.tracks.id[row], "wild", fault, time=time)
+        self.store.sources.ledger.leave_out(
+            name, self.tracks.id[row], "wild", fault, at, time=time
+        )

@@ -137,10 +137,10 @@ class Snapshotter(NamedTuple):
             except FusionError as error:
                 unread.append(track_id)
                 reason = re.sub(r"[\W\d]+", " ", str(error))[:40]
-                ledger.leave_out(source, track_id, "bad state", error, reason=reason)
+                ledger.leave_out(source, track_id, "bad state", error, at, reason=reason)
                 continue
             if (first := snapshots.setdefault(track_id, snapshot)) is not snapshot:
-                ledger.leave_out(source, track_id, "twice", "is in the report twice")
+                ledger.leave_out(source, track_id, "twice", "is in the report twice", at)
                 # A set has no order, so the choice goes by content.
                 snapshots[track_id] = min(first, snapshot, key=content_of)
         for track_id in ended:
@@ -299,13 +299,16 @@ def read_snapshots(
         local = _unpacked(snapshots, listed, shape)
         places, reasons = np.array(listed), _faults(local)
         for index, reason in reasons.items():
-            ledger.leave_out(name, ids[listed[index]], "bad state", reason, reason=reason)
+            at = snapshots.times[listed[index]]
+            ledger.leave_out(name, ids[listed[index]], "bad state", reason, at, reason=reason)
         if reasons:
             sound = np.delete(np.arange(len(places)), list(reasons))
             places, local = places[sound], local[sound]
         reports, failures = channel.as_reports(local, time)
         for index, error in failures.items():
-            ledger.leave_out(name, ids[places[index]], "frame", error)
+            ledger.leave_out(
+                name, ids[places[index]], "frame", error, snapshots.times[places[index]]
+            )
         order = np.lexsort(local.means[:, 0].T[::-1])
         order = order[~np.isin(order, list(failures))] if failures else order
         found.append((places[order], reports[order]))

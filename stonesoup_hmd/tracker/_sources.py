@@ -69,12 +69,15 @@ class Ledger(Memory):
     """What became of each source's reports, and the warnings about those that were not used."""
 
     schema = schema_of("counts", "causes", "waiting")
+    derived = ("losses",)
 
     def __init__(self) -> None:
         self.counts: dict[Hashable, dict[str, int]] = {}
         #: By source, what it has been warned of; and the warnings that are still to be issued.
         self.causes: dict[Hashable, set[str]] = {}
         self.waiting: list[FusionWarning] = []
+        #: Each state that is left out, if a caller has asked for the list.
+        self.losses: list[tuple[Hashable, Any, str, int]] | None = None
 
     def restore(self, state: dict[str, Any], checkpoint: Checkpoint, path: str) -> None:
         super().restore(state, checkpoint, path)
@@ -101,11 +104,17 @@ class Ledger(Memory):
             causes.add(key)
             self.waiting.append(warning)
 
+    def lose(self, source: Hashable, track: Any, cause: str, at: int) -> None:
+        """Count a track's state, for this time in microseconds, as left out."""
+        self.count(source, "tracks_left_out")
+        if self.losses is not None:
+            self.losses.append((source, track, cause, int(at)))
+
     def leave_out(
-        self, source: Hashable, track: Any, cause: str, fault: object, **fields: Any
+        self, source: Hashable, track: Any, cause: str, fault: object, at: int, **fields: Any
     ) -> None:
         """Count a track's state that cannot be used. An error's text gives its own advice."""
-        self.count(source, "tracks_left_out")
+        self.lose(source, track, cause, at)
         fault, _, cure = str(fault).partition("; ")
         finding = f"{track_name(source, track)} {fault}. It is left out"
         advice = "; ".join(filter(None, [cure, COUNTED]))

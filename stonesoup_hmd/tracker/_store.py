@@ -190,7 +190,8 @@ class Store(Memory):
         self.tracks.estimates.put(rows, estimates)
         for place, error in failures.items():
             track, fault = self.tracks.id[rows[place]], f"cannot be predicted: {error}"
-            self.sources.ledger.leave_out(channel.name, track, "prediction", fault)
+            at = self.tracks.reports.times[rows[place]]
+            self.sources.ledger.leave_out(channel.name, track, "prediction", fault, at)
             self._bar(rows[[place]], may_return=True)
 
     def filled(self, reports: Estimates, rows: Array) -> Estimates:
@@ -241,6 +242,9 @@ class Store(Memory):
             tracks.life[own] = clock.lives(tracks.gaps[own])
         else:
             tracks.life[own] = clock.life
+        if channel.max_age is None and (interval := self.sources.settings.interval):
+            # Whatever is heard in an interval must last until the step at its end.
+            tracks.life[own] = np.maximum(tracks.life[own], interval)
         clock.longest_life = int(tracks.life[own].max(initial=clock.life))
         rows = rows[(tracks.group[rows] < 0) & (tracks.detected[rows] > tracks.barred[rows])]
         if len(rows):

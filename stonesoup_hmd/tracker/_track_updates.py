@@ -256,7 +256,7 @@ class _Updater:
         for index in (outcomes == _LATE).nonzero()[0].tolist():
             time = stamp(times[index], self.store.time)
             fault = f"has a state for {time}, older than one that it has already sent"
-            self.ledger.leave_out(self.name, tracks.id[rows[index]], "late", fault)
+            self.ledger.leave_out(self.name, tracks.id[rows[index]], "late", fault, times[index])
         return outcomes
 
     def _merged(self) -> _Change:
@@ -282,10 +282,13 @@ class _Updater:
         tracks, now = self.store.tracks, self.store.now
         old = now - tracks.detected[rows] > tracks.life[rows]
         # A track that has coasted too long is just old. One whose own state is old has come late.
-        old &= now - tracks.reports.times[rows] > tracks.life[rows]
+        # Waiting for the end of an output interval does not make it so.
+        wait = self.store.sources.settings.interval or 0
+        old &= now - tracks.reports.times[rows] > np.maximum(tracks.life[rows], wait)
         if old.any():
             self.outcomes[np.setdiff1d(origins[old], origins[~old])] = _LATE
-            self.ledger.count(self.name, "tracks_left_out", int(old.sum()))
+            for row in rows[old]:
+                self.ledger.lose(self.name, tracks.id[row], "too old", tracks.reports.times[row])
             row = rows[old][0]
             self.ledger.warn(
                 self.name,

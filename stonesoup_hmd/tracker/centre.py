@@ -181,6 +181,14 @@ class FusionCentre(Tracker):
             for name in [*ledger.counts, *waiting]
         }
 
+    def list_losses(self) -> list[tuple[Hashable, Any, str, int]]:
+        """A list that from now on gains the source, id, cause and time of each state left out.
+
+        :meta private:
+        """
+        self._stepper.ledger.losses = []
+        return self._stepper.ledger.losses
+
     @property
     def biases(self) -> dict[Hashable, Bias]:
         """Each source's estimated :class:`Bias`, by name. It is empty with no estimator."""

@@ -32,6 +32,9 @@ def _plain_text(text: str, key: str) -> str:
         text = re.sub(r"^(\d)[.,](\d{8})\d*e\+?0*8$", r"\1\2", text)
         if re.fullmatch(r"\d{1,3}([\s,.']\d{3}){2}|\d+,0", text):
             text = re.sub(r",0$|\D", "", text)
+    # readsb puts a tilde before an address that is not ICAO's, and so may be anyone's.
+    if re.fullmatch(r"~[0-9a-f]{6}", text):
+        return ""
     if key in IDENTITIES and (text in MISSING or not text.strip("0")):
         return ""
     return "" if text in ("nan", "<na>") else text
