@@ -20,7 +20,6 @@ class TrackInnovations(NamedTuple):
     lost: Array
     elapsed: Array
     strayed: Array
-    jumped: Array
 
 
 def information_lost(detected: Array, predicted: Array, known: Array) -> Array:
@@ -30,9 +29,8 @@ def information_lost(detected: Array, predicted: Array, known: Array) -> Array:
     That is less than the innovation's ``renewal`` for a young filter, whose error changes quickly
     although it forgets nothing. Its older estimates then add nothing to its newest.
     """
-    before, after = np.linalg.slogdet(invertible(masked(np.array([detected, predicted]), known)))[
-        1
-    ]
+    covars = invertible(masked(np.array([detected, predicted]), known))
+    before, after = np.linalg.slogdet(covars)[1]
     kept = np.exp(np.minimum(before - after, 0) / np.maximum(known.sum(1), 1))
     return np.maximum(1 - kept, AssociationTuning.least_lost)
 
@@ -55,8 +53,8 @@ class Continuity(Memory):
         memory.reserve(count)
         memory.sharp = sharp = memory.sharp.cut(picture.motion.ndim)
         lost, elapsed = np.zeros(count), np.zeros(count)
-        strayed, jumped = np.zeros(count, bool), np.zeros(count, bool)
-        elapsed[rows], jumped[rows] = innovations.elapsed, innovations.jumped
+        strayed = np.zeros(count, bool)
+        elapsed[rows] = innovations.elapsed
         strayed[rows] = innovations.surprise > 1
         later = innovations.elapsed.nonzero()[0]
         if len(timed := rows[later]):
@@ -68,7 +66,7 @@ class Continuity(Memory):
             memory.surprise[timed] = innovations.surprise[later]
         fresh = rows[arrival.detected | (sharp.times[rows] == NEVER)]
         sharp.covars[fresh], sharp.times[fresh] = estimates.covars.take(fresh, 0), picture.now
-        return TrackInnovations(lost, elapsed, strayed, jumped)
+        return TrackInnovations(lost, elapsed, strayed)
 
     def rates(self, rows: Array, ages: Array) -> Array:
         """The share of its information that each track loses in a second, at these ages."""

@@ -71,13 +71,12 @@ def regrouped(
     labels: Array,
     gate: Gate,
     strayed: Array | None = None,
-    jumped: Array | None = None,
     may_inherit: MayInherit | None = None,
 ) -> Grouping:
     """The grouping in which tracks of equal label are together.
 
     A label is a group's row, or below -1. A track that has ``strayed`` from its own path is the
-    one to give way when two part, and one that has ``jumped`` has no claim to its old id at all.
+    one to give way when two part.
     """
     tracks, groups, used = picture.track_table, picture.group_table, picture.in_use
     moved = used[labels[used] != tracks.group[used]]
@@ -95,9 +94,7 @@ def regrouped(
         return Grouping()
     rows = rows[np.argsort(tracks.joined[rows])]
     old = tracks.group[rows]
-    strayed, jumped = (
-        np.zeros(len(rows), bool) if m is None else m[rows] for m in (strayed, jumped)
-    )
+    strayed = np.zeros(len(rows), bool) if strayed is None else strayed[rows]
     # A cluster is the tracks with one label. Its home is a new group, unless it gains an old one.
     _, leaders, cluster = np.unique(labels[rows], return_index=True, return_inverse=True)
     homes = -1 - np.argsort(np.argsort(leaders))
@@ -105,17 +102,16 @@ def regrouped(
     youngest = np.zeros(len(leaders), np.int64)
     np.maximum.at(youngest, cluster, groups.serial[old])
     upgraded = youngest[cluster] > tracks.joined[rows]
-    claimed, by = _claims(picture, *(own[~jumped] for own in (old, cluster, upgraded, strayed)))
+    claimed, by = _claims(picture, old, cluster, upgraded, strayed)
     homes[by] = claimed
-    if orphans.any() or jumped.any():
-        orphans[old[jumped]] |= groups.confirmed[old[jumped]]
+    if orphans.any():
         orphans[claimed] = False
         nameless = ((homes < 0) | ~groups.confirmed[np.maximum(homes, 0)]).nonzero()[0]
         heirs, left = _heirs(picture, rows[leaders[nameless]], orphans, gate, may_inherit)
         homes[nameless[heirs]] = left
     new = homes[cluster]
     leaving = new != old
-    return Grouping(rows[leaving], new[leaving], np.unique(old[leaving & ~jumped]))
+    return Grouping(rows[leaving], new[leaving], np.unique(old[leaving]))
 
 
 def _claims(
@@ -134,8 +130,6 @@ def _claims(
     Of two groups that want one cluster, a confirmed one wins, and then the older. The loser may
     take another cluster only if that is as good by rules 1 and 2.
     """
-    if not len(old):
-        return old, cluster
     senior = np.zeros(len(old), bool)
     senior[np.unique(old, return_index=True)[1]] = True
     claims, index = np.unique(packed(old, cluster), return_inverse=True)

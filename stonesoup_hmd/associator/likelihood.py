@@ -117,18 +117,15 @@ class LikelihoodAssociator(FusionAssociator):
         own = used[tracks.source[used] == picture.arrival.source]
         alone = np.bincount(tracks.group[used])[tracks.group[own]] == 1
         labels, paired = tracks.group.copy(), rows[chosen]
-        leaving = own[~alone | innovations.jumped[own]]
+        leaving = own[~alone]
         labels[leaving] = -2 - leaving
         labels[paired] = groups[chosen]
-        jumped = innovations.jumped & (labels != tracks.group)
 
         def may_inherit(heirs: Array, orphans: Array) -> Array:
             left = label_codes(picture.groups.metadata[orphans], self._keys)
             return ~conflict(self._labels.codes[heirs], left)
 
-        moves = regrouped(
-            picture, labels, gate, innovations.strayed | tracks.idle, jumped, may_inherit
-        )
+        moves = regrouped(picture, labels, gate, innovations.strayed | tracks.idle, may_inherit)
         # With no partner to judge it, a track that strays may have changed its target.
         strays = tracks.group[own[alone & innovations.strayed[own]]]
         certainty = tracks.certainty.copy()

@@ -43,7 +43,7 @@ def combine(work: Work, estimates: Estimates, sets: Array) -> tuple[Estimates, F
         known = estimates.known[columns[:, 0]].any(0)
         return Estimates.of(fused, estimates.times[columns[0]], known, angles)
 
-    kinds = np.append(estimates.kinds(), -1)[sets]
+    kinds = np.where(sets >= 0, estimates.kinds()[sets], -1)
     done, failures = in_batches(batch_work, alike(row_codes(kinds)))
     if len(done) == 1 and not failures:
         return done[0][1], failures

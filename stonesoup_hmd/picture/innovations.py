@@ -125,7 +125,7 @@ def innovations_of(
         wild = wild & (stride > CentreTuning.jump_strides**2 * before)
         jumped = wild & (stride > _reach(mean, origin, past.interval, axes, motion))
 
-    bits, forward = 1 << np.arange(motion.ndim).clip(max=60), innovation > 0
+    bits, forward = 1 << np.minimum(np.arange(motion.ndim), 60), innovation > 0
     reverses = (past.direction[:, None] & bits > 0) != forward
     cross = covar[:, np.arange(motion.ndim), motion.rates] * estimates.known[:, motion.rates]
     least_cross = CentreTuning.filter_correlation * np.sqrt(variance * variance[:, motion.rates])
@@ -146,7 +146,9 @@ def innovations_of(
         np.where(updated, stride, past.stride),
         np.where(updated, forward @ bits, past.direction),
     )
-    return found, np.where((axes & updated[:, None])[..., None], np.stack(columns, -1), np.nan)
+    return found, np.where(
+        (axes & updated[:, None])[..., None], np.array(columns).transpose(1, 2, 0), np.nan
+    )
 
 
 def could_reach(

@@ -103,7 +103,7 @@ class Motion:
         if (intervals != intervals[0]).any():
             interval = intervals[:, None] / SECOND
         means, covars = predict_linear(self.predictor, estimates.means, estimates.covars, interval)
-        return replace(estimates, means=means, covars=covars, times=np.full(len(means), now))
+        return replace(estimates, means=means, covars=covars, times=estimates.times + intervals)
 
     def _by_predictor(
         self, estimates: Estimates, rows: Array, time: datetime, own_modes: bool

@@ -1,7 +1,7 @@
 """The read-only picture that a fusion centre shows to its components."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -159,6 +159,8 @@ class Picture:
     #: The innovation of each of the arrival's tracks, and the account of each source by number.
     innovations: Any = None
     accounts: Sequence[Any] = ()
+    #: Shares :attr:`members` with other pictures. The store empties it when a track changes group.
+    listed: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def now(self) -> int:
@@ -183,13 +185,15 @@ class Picture:
     @cached_property
     def members(self) -> Array:
         """A row for each group that lists its tracks in order of source name, then -1."""
-        return self._listed(self.in_use)
+        if "members" not in self.listed:
+            self.listed["members"] = self._listed(self.in_use)
+        return self.listed["members"]
 
     @cached_property
     def inputs(self) -> Array:
         """As :attr:`members`, but without the tracks that the associator has set aside."""
         idle, group = self.track_table.idle[self.in_use], self.track_table.group[self.in_use]
-        if not idle.any():
+        if not np.count_nonzero(idle):
             return self.members
         others = np.bincount(group[~idle], minlength=len(self.group_table))[group]
         return self._listed(self.in_use[~idle | (others == 0)])

@@ -72,7 +72,7 @@ def pairing_probabilities(picture: Picture, groups: Array) -> Array:
     """The chance that each group's tracks are of one target; NaN if the associator is silent."""
     members = picture.members[groups]
     sizes = (members >= 0).sum(1)
-    certainty = np.where(members >= 0, picture.tracks.certainty[members], 1.0)
+    certainty = np.where(members >= 0, picture.track_table.certainty[members], 1.0)
     # Two tracks have one link between them. Each of three or more could be the wrong one.
     several = np.where(sizes > 2, certainty.prod(1), certainty.min(1))
     return np.where(sizes > 1, several, 1 + 0 * certainty[:, 0])

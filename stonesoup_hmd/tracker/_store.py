@@ -40,7 +40,7 @@ class Store(Memory):
     """
 
     schema = schema_of("time", "now", "steps", "sources", "tracks", "groups", "serial")
-    derived = ("listeners",)
+    derived = ("listeners", "listed")
 
     def __init__(self) -> None:
         #: The centre's time, the same in microseconds, and its recent values, each only once.
@@ -86,6 +86,7 @@ class Store(Memory):
         self.serial = 0
         #: Each is told of the rows that are about to be cleared.
         self.listeners: list[Any] = []
+        self.listed: dict[str, Array] = {}
 
     def picture(
         self, arrival: Arrival | None = None, innovations: Innovations | None = None
@@ -93,7 +94,7 @@ class Store(Memory):
         """A read-only view of the tables as they are now."""
         settings = self.sources.settings
         parts = settings.fuser, settings.motion, settings.filling, self.sources.channels
-        news = arrival, innovations, self.sources.numbered
+        news = arrival, innovations, self.sources.numbered, self.listed
         return Picture(self.time, *parts, self.tracks, self.groups, self._not_fused, *news)
 
     def _not_fused(self, rows: Array, error: Exception) -> None:
@@ -164,7 +165,7 @@ class Store(Memory):
         news = (detected > before) | (same_time & (detected == reports.times))
         gaps = self.gaps(rows, detected)
         timed = rows[gaps > 0]
-        tracks.gaps[timed] = np.column_stack([gaps[gaps > 0], tracks.gaps[timed, :-1]])
+        tracks.gaps[timed] = np.concatenate([gaps[gaps > 0, None], tracks.gaps[timed, :-1]], 1)
         tracks.detected[rows] = np.maximum(detected, before)
         tracks.detections[rows] += news
         tracks.seen[rows[~same_time]] = None
@@ -444,6 +445,7 @@ class Store(Memory):
 
     def _mark(self, groups: Array) -> None:
         """Note that the members of these groups have changed."""
+        self.listed = {}
         self.groups.touched[groups] = self.groups.renewed[groups] = True
         self.groups.relabelled[groups] = True
 

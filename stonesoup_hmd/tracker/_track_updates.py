@@ -5,6 +5,7 @@ This is also where each track's innovation is worked out, and its source's accou
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -336,4 +337,4 @@ class _Updater:
 
 
 def _middle(values: Array) -> int:
-    return int(np.partition(values, len(values) // 2)[len(values) // 2])
+    return median_high(values.tolist())
