@@ -106,6 +106,13 @@ def test_honest_motion_is_left_alone(sigma):
         assert not paths_of(times, rng.normal(np.column_stack([x, y]), sigma)).any()
 
 
+@pytest.mark.parametrize("turns", [[0, 1, 2], [0, 0, 1, 1], [0, 0, 0, 1], [0, 1, 1, 0, 1, 0, 0]])
+def test_targets_are_told_apart_however_they_take_turns(turns):
+    times, targets = 5 * np.arange(36), np.resize(turns, 36)
+    points = [place(2 * k, t) for k, t in zip(targets, times)]
+    assert paths_of(times, np.random.default_rng(0).normal(points, 5)).tolist() == list(targets)
+
+
 def test_a_repeated_position_is_stale_only_if_the_target_is_moving():
     times, points = 10 * np.arange(6), np.zeros((6, 2))
     assert paths_of(times, points, speed=6).tolist() == [0, *[STALE] * 5]

@@ -90,18 +90,18 @@ def _quantiles(values: Array, tracks: Array, share: float, wanted: Array) -> Arr
 def _scatter(times: Array, tracks: Array, points: Array, wanted: Array) -> Array:
     """The standard deviation of each ``wanted`` track's positions, and at least the file's.
 
-    It comes from the offsets from the line between a row's neighbours, or between the next but
-    one in case two targets take turns. The lesser offset's lower quartile is about 0.7 of it.
+    It comes from the offsets from the line between a row's neighbours, up to four rows away in
+    case targets take turns. The least offset's lower quartile is about 0.55 of it.
     """
     offsets = np.full(len(times), np.nan)
-    for lag in (1, 2):
+    for lag in range(1, 5):
         before, after = (_towards(times, tracks, own)[:, None] for own in (-lag, lag))
         line = _towards(points, tracks, -lag) * after - _towards(points, tracks, lag) * before
         offsets = np.fmin(offsets, _length(line / (after - before)))
     # One wild row spoils every offset of a short track.
     own = np.where(np.bincount(tracks)[tracks] > 2 * _GLITCH, offsets, np.nan)
     usual = _quantiles(offsets, 0 * tracks, 0.25, 0 * wanted[:1]) * (len(offsets) > _GLITCH)
-    return np.maximum(_quantiles(own, tracks, 0.25, wanted), usual) / 0.7
+    return np.maximum(_quantiles(own, tracks, 0.25, wanted), usual) / 0.55
 
 
 def _chords(times: Array, tracks: Array, points: Array) -> tuple[Array, Array]:
@@ -120,16 +120,20 @@ def _stale(
     distances, rates = _chords(times[fresh], tracks[fresh], points[fresh])
     # The slowest chord shows a stop, and chords within the scatter show no motion at all.
     shown = np.where(np.isfinite(rates).sum(0) < _NEIGHBOURS, np.nan, np.fmin.reduce(rates))
-    shown[np.fmax.reduce(distances) <= _SIGMAS * scatter[fresh]] = 0
+    far = [_length(_towards(points[fresh], tracks[fresh], lag)) for lag in (-30, -10, 10, 30)]
+    shown[np.fmax.reduce([*distances, *far]) <= _SIGMAS / 2 * scatter[fresh]] = 0
     speeds = np.fmin(speeds, shown[np.cumsum(fresh)[first] - 1])
-    until = times.copy()
-    np.maximum.at(until, first, times)
+    moving, until = ~fresh & (speeds > _UNDER_WAY), times.copy()
+    np.maximum.at(until, first[moving], times[moving])
     way = speeds * (until - times)[first]
-    left = ~fresh & (speeds > _UNDER_WAY) & (way > np.maximum(2 * scatter, _LEAST_WAY))
-    # A target may truly pass a place again, but a run of late repeats starts with a zigzag.
+    left = moving & (way > np.maximum(2 * scatter, _LEAST_WAY))
+    # A target may truly pass a place again, but a run of late repeats starts with a zigzag,
+    # back over a good part of the way that the target has gone since.
     back, on = _towards(points, tracks, -1), _towards(points, tracks, 1)
     frozen = ~back.any(-1)
     zigzag = ~((back * on).sum(-1) <= 0) | ~on.any(-1)
+    since = times - times[first] + _towards(times, tracks, -1)
+    zigzag &= _length(back) > np.maximum(speeds * since / 2, _LEAST_WAY)
     entry = np.minimum(np.maximum.accumulate(rows * (fresh | frozen)) + 1, rows)
     return left & (frozen | zigzag[entry])
 
@@ -143,7 +147,7 @@ class _Steps:
         self.speeds = np.fmin.reduce(_chords(times, tracks, points)[1])
         self.usual = np.maximum(_quantiles(self.speeds, tracks, 0.5, tracks), _ANY_SPEED)
         steps, spans = _towards(points, tracks, 1), _towards(times, tracks, 1)
-        misses = _length(steps)
+        misses = np.full(len(times), np.inf)
         for lag in (-1, 1):
             change = _towards(steps / spans[:, None], tracks, lag)
             misses = np.fmin(misses, _length(change) * spans)
@@ -165,7 +169,7 @@ class _Steps:
         ends = [own for own in (path[-_NEIGHBOURS - 1 :], piece[: _NEIGHBOURS + 1]) if own[1:]]
         velocities = [(points[e[-1]] - points[e[0]]) / (times[e[-1]] - times[e[0]]) for e in ends]
         step, span = points[row] - points[last], times[row] - times[last]
-        miss = min(float(_length(step - own * span)) for own in (0, *velocities))
+        miss = min(float(_length(step - own * span)) for own in velocities or [0])
         return miss if miss <= leeway * self._reach(last, row, bool(ends)) else np.inf
 
     def link(self, rows: Array, leeway: float) -> Array:

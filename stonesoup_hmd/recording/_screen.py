@@ -27,7 +27,7 @@ def screen(source: Source) -> Source:
     for mark, cause in _CAUSES.items():
         if len(rows := np.flatnonzero(paths == mark)):
             left_out |= dict.fromkeys(lines[rows].tolist(), cause)
-            more = f" So are {len(rows) - 1:,} more such rows; left_out.csv has their lines."
+            more = f" left_out.csv lists all {len(rows):,} such rows."
             warn(
                 f"{where}: line {lines[rows[0]]}, of track {table.ids[rows[0]]!r}, {cause}. It is "
                 f"left out.{more if rows[1:].size else ''}",
