@@ -228,7 +228,83 @@ def only_large_innovations_show_a_lag():
     return warned(5) and not warned(0.01)
 
 
+def after_clutter(life=2, scans=30, steady=0):
+    """A scene whose radar has started a track of this life at each scan, beside steady ones."""
+    scene = Scene()
+    for second in range(scans):
+        born = range(max(second - life + 1, 0), second + 1)
+        ids = [*born, *range(-steady, 0)]
+        scene.send("radar", second, {own: 1e4 * own for own in ids})
+    return scene
+
+
+def existence(scene, seconds, source="radar", **positions):
+    """The least probability among some tracks, once they have been sent at these times."""
+    for second in seconds:
+        scene.send(source, second, positions)
+    ours = [t for t in scene.centre.tracks if positions.keys() & t.metadata["sources"].values()]
+    return min(track.metadata["existence_probability"] for track in ours)
+
+
+def old_track_is_beyond_doubt():
+    return existence(after_clutter(life=8, scans=30), range(30, 55), a=-500) == 1
+
+
+def only_a_lasting_pair_is_beyond_doubt():
+    scene, found = after_clutter(scans=30), []
+    for second in range(30, 33):
+        scene.send("lidar", second, {"b": -500})
+        found.append(existence(scene, [second], a=-500))
+    return found[0] < 1 == found[2]
+
+
+def first_tracks_show_at_once():
+    return existence(Scene(), [0], a=0) > 0.5
+
+
+def brief_tracks_are_doubted_and_lasting_ones_are_not():
+    brief, lasting = (existence(after_clutter(life, 30), [30], a=-500) for life in (3, 15))
+    return brief < 0.5 < lasting
+
+
+def old_clutter_is_forgotten():
+    scene = Scene()
+    for second in range(20):
+        scene.send("radar", second, {(second, k): 1e4 * (25 * second + k) for k in range(25)})
+    for second in range(20, 45):
+        scene.send("radar", second, {k: -1e4 * k for k in range(1, 301)})
+    return existence(scene, [45], a=-500) > 0.5
+
+
+def after_a_break(distance):
+    """The probability of a new track, some scans after a real one has ended this far from it."""
+    scene = after_clutter(scans=30, steady=1)
+    existence(scene, range(30, 33), other=-500)
+    return existence(scene, [33], a=distance - 1e4)
+
+
+def broken_track_is_still_believed():
+    return after_a_break(3) == 1 and after_a_break(100) < 0.5
+
+
+def a_few_false_tracks_bring_no_warning():
+    return [("radar", "clutter") in after_clutter(scans=n).warned for n in (9, 30)] == [0, 1]
+
+
+def slight_clutter_brings_no_warning():
+    return not after_clutter(life=1, scans=45, steady=25).warned
+
+
 CASES = {
+    "established_detections": (NEVER, old_track_is_beyond_doubt),
+    "paired_detections": (1, only_a_lasting_pair_is_beyond_doubt),
+    "lifetime_prior": ((10, 100, 3), first_tracks_show_at_once),
+    "longest_false_life": (1.1, brief_tracks_are_doubted_and_lasting_ones_are_not),
+    "ended_tracks": (NEVER, old_clutter_is_forgotten),
+    "break_scans": (0, broken_track_is_still_believed),
+    "break_probability": (1e-9, broken_track_is_still_believed),
+    "fewest_false": (0, a_few_false_tracks_bring_no_warning),
+    "clutter_share": (0, slight_clutter_brings_no_warning),
     "lag_sigmas": (0, only_large_innovations_show_a_lag),
     "life_in_intervals": (1, slow_track_outlasts_a_missed_scan),
     "least_life": (0, fast_track_outlasts_an_occlusion),

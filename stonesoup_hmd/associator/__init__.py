@@ -1,5 +1,6 @@
 """Which local tracks belong together."""
 
+from ._gating import Gate as Gate
 from .base import FusionAssociator
 from .gate import GateAssociator
 from .grouping import Grouping

@@ -39,6 +39,8 @@ _MOVES: dict[str, list[tuple[str | None, str | None]]] = {
         ("stepper/store/sources/accounts/*/intervals", None),
         (None, "stepper/store/sources/accounts/*/clock/stamps"),
         (None, "stepper/store/sources/accounts/*/scale"),
+        (None, "stepper/store/sources/accounts/*/lifetimes"),
+        (None, "stepper/existence"),
         *(
             (None, f"stepper/store/tracks/{key}")
             for key in (
@@ -142,6 +144,8 @@ def _upgraded(state: dict[str, Any], kind: Any) -> dict[str, Any]:
         state[_SCALES] = scales
     for old, new in moves:
         _move(memory, old.split("/") if old else [], new.split("/") if new else [])
+    if "TrackManager" in names:
+        properties.setdefault("min_existence", FRESH)
     if "FusionCentre" in names:
         _gather_accounts(memory)
         _undo_short_forms(properties, kind)

@@ -1,4 +1,4 @@
-"""The one account that a centre keeps of each source: its clock, and its covariance scale."""
+"""The one account that a centre keeps of each source: its clock, scale and lifetimes."""
 
 from collections import deque
 from collections.abc import Hashable
@@ -8,8 +8,11 @@ from statistics import median_high
 import numpy as np
 from scipy.special import bdtr, chdtri
 
+from ..functions.existence import em_step, real_probability
 from ..functions.linalg import Array
+from .estimates import Estimates
 from .memory import Memory, schema_of
+from .table import Table
 from .times import NEVER
 from .tuning import CentreTuning
 
@@ -165,16 +168,62 @@ def _keep_to_one_side(reversed_: Array) -> bool:
     return bool(bdtr(reversals, count, 1 / 4) < CentreTuning.stray_probability)
 
 
+class Lifetimes(Memory):
+    """How long a source's real and false tracks last; ``functions.existence`` gives the model."""
+
+    schema = schema_of("scans", "ended", "model", "due")
+
+    def __init__(self) -> None:
+        #: How many scans it has sent, and whether a track has ended since the model last settled.
+        self.scans, self.due = 0, False
+        #: Its newest tracks to end, with the scans in which each was last detected and last
+        #: listed. A row with no detections is free.
+        self.ended = Table(detections=0, lone=True, last=0, listed=0, reports=Estimates.blank(1))
+        false_tracks, real_life, false_life = CentreTuning.lifetime_prior
+        self.model = 1 / (1 + false_tracks), 1 - 1 / real_life, 1 - 1 / false_life, 0.99
+
+    def real(self, detections: Array, misses: Array | float, lone: Array | bool = True) -> Array:
+        """The probability that each of some tracks is real. Ended ones have endless misses."""
+        young = lone & (detections < CentreTuning.established_detections)
+        return np.where(young, real_probability(self.model, detections, misses), 1.0)
+
+    def end(self, detections: Array, lone: Array, last: Array, reports: Estimates) -> None:
+        """Keep tracks that have just ended, in place of the oldest unless those may yet go on."""
+        ended, count, self.due = self.ended, len(detections), True
+        recent = int((ended.listed >= self.scans - CentreTuning.break_scans).sum())
+        ended.reserve(max(min(len(ended) + count, CentreTuning.ended_tracks), recent + count))
+        rows = np.lexsort([ended.listed, ended.detections > 0])[:count]
+        ended.detections[rows], ended.lone[rows] = detections, lone
+        ended.last[rows], ended.listed[rows] = last, self.scans
+        ended.reports.put(rows, reports)
+
+    def learn(self, detections: Array, misses: Array, lone: Array, miss: float) -> bool:
+        """Renew the model from the ended tracks and these live ones, given q as ``miss``.
+
+        Returns whether false tracks make up enough of the source's picture to be worth hiding.
+        """
+        kept = self.ended.detections > 0
+        detections = np.append(detections, self.ended.detections[kept])
+        lone = np.append(lone, self.ended.lone[kept])
+        misses = np.append(misses, np.full(kept.sum(), np.inf))
+        real, ended = self.real(detections, misses, lone), np.isinf(misses)
+        limits = CentreTuning.lifetime_prior, CentreTuning.longest_false_life
+        model = *em_step(real, detections, lone, ended, *limits), float(miss)
+        self.model, self.due = model, abs(model[0] - self.model[0]) > 1e-3
+        false_tracks, share = (1 - real) @ ended, (1 - real) @ detections / detections.sum()
+        return false_tracks >= CentreTuning.fewest_false and share >= CentreTuning.clutter_share
+
+
 class Account(Memory):
     """All that a centre has learnt of one source."""
 
-    schema = schema_of("number", "rows", "clock", "scale", "turnover")
+    schema = schema_of("number", "rows", "clock", "scale", "lifetimes", "turnover")
 
     def __init__(self) -> None:
         #: Its place in the picture's lists by source.
         self.number = -1
         #: The rows of its tracks, by id.
         self.rows: dict[Hashable, int] = {}
-        self.clock, self.scale = Clock(), CovarianceScale()
+        self.clock, self.scale, self.lifetimes = Clock(), CovarianceScale(), Lifetimes()
         #: For recent scans, how many tracks ended less how many went on.
         self.turnover: deque[int] = deque(maxlen=16)

@@ -63,6 +63,22 @@ class CentreTuning:
     #: It is said to lag if its innovations of over this many standard deviations keep to one side.
     lag_sigmas = 2.0
 
+    # Which tracks are real. A track's life is counted here in detections.
+
+    #: A track is beyond doubt at this many detections, or at the fewer if another source has it.
+    established_detections, paired_detections = 25, 3
+    #: A new source is taken to have this many false tracks for each real one, so its first tracks
+    #: show at once; and these mean lives for its real tracks and its false ones.
+    lifetime_prior = 0.1, 100, 3
+    #: Tracks that last longer than this on average are never taken for clutter.
+    longest_false_life = 10
+    #: A source is judged by this many ended tracks, so old clutter is forgotten.
+    ended_tracks = 300
+    #: A new track is as good as a real one that ended within this many scans, inside this gate.
+    break_scans, break_probability = 10, 0.99
+    #: The user is warned once this many false tracks have ended, with this share of detections.
+    fewest_false, clutter_share = 10, 0.05
+
     # Feedback.
 
     #: Feedback makes a wrong pair agree with itself, so a group less sure than this gets none.

@@ -113,7 +113,7 @@ def _steady_keys(source: Source) -> list[str]:
     return [
         key
         for key, column in source.contents.metadata.items()
-        if key not in ("sources", "unreported", "pairing_probability")
+        if key not in ("sources", "unreported", "pairing_probability", "existence_probability")
         and len(set(zip(tracks.tolist(), map(str, column)))) <= 3 * len(ids)
     ]
 

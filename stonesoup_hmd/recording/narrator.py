@@ -111,6 +111,8 @@ def _advice(warning: FusionWarning, spell: Spell) -> str:
         case "turnover":
             messages = spell("incremental", True)
             return f"if its reports list only the tracks that have changed, set {messages} for it"
+        case "clutter":
+            return "each fused row has an existence_probability, so leave out those below 0.5"
         case "too old":
             return f"check its clock, or raise {spell('max_age')}"
         case "frame":

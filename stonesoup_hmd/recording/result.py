@@ -108,7 +108,8 @@ class FusionResult:
             self._write_rows(path := Path(folder, FILES[0]))
             # The metadata comes last. Its text stays text, since 007 is not the same name as 7.
             time, name, *others = pandas.read_csv(path, nrows=0).columns
-            texts = {name, *others[-len(self._fused.table.metadata) :]} - {"pairing_probability"}
+            texts = {name, *others[-len(self._fused.table.metadata) :]}
+            texts -= {"pairing_probability", "existence_probability"}
             kinds = {own: from_cell if own in texts else _number for own in (name, *others)}
             return pandas.read_csv(path, converters=kinds, na_filter=False, parse_dates=[time])
 

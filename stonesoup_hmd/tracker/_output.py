@@ -33,7 +33,7 @@ from ._store import Store
 from .metadata import MetadataFuser
 
 #: The metadata that the centre writes. A local track's key of such a name gets a prefix.
-_OWN_KEYS = frozenset({"sources", "unreported", "pairing_probability"})
+_OWN_KEYS = frozenset({"sources", "unreported", "pairing_probability", "existence_probability"})
 _EMPTY: Mapping = {}
 
 
@@ -93,7 +93,7 @@ class Publisher(Memory):
 
     @property
     def shown(self) -> set[Track]:
-        """The fused tracks that are output. The set is kept between steps: never hand it out."""
+        """The fused tracks, even if hidden. The set is kept between steps: never hand it out."""
         if self._shown is None:
             self._shown = {track for track in self.groups.track.tolist() if track is not None}
         return self._shown
@@ -129,8 +129,10 @@ class Publisher(Memory):
                 found.append((group, state))
         return found
 
-    def publish(self, store: Store, picture: Picture, groups: Array, estimates: Estimates) -> None:
-        """Give each of these confirmed groups one state at the centre's time."""
+    def publish(
+        self, store: Store, picture: Picture, groups: Array, estimates: Estimates, real: list
+    ) -> None:
+        """Give each of these groups a state at the centre's time, and its chance of being real."""
         settings, memory, time = store.sources.settings, self.groups, store.time
         self._open_tracks(store, picture, groups, estimates)
         estimates = estimates.filled(*settings.unknown)
@@ -153,7 +155,7 @@ class Publisher(Memory):
         ):
             track, last = memory.track[group], memory.metadata[group] or _EMPTY
             states, metadatas = track.states, track.metadatas
-            own = dict(label, sources=dict(label["sources"]))
+            own = dict(label, sources=dict(label["sources"]), existence_probability=real[row])
             if sure == sure:  # It is NaN if the associator gives none.
                 own["pairing_probability"] = sure
             unreported = () if whole else tuple((~estimates.known[row]).nonzero()[0].tolist())

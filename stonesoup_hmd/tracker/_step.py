@@ -28,6 +28,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+from stonesoup.types.track import Track
 
 from ..functions.checks import check_gaussians
 from ..functions.densities import select
@@ -37,6 +38,7 @@ from ..picture import Estimates, Picture
 from ..picture.memory import Memory, schema_of
 from ..picture.times import NEVER, micros
 from ..types.convert import detached, read_state
+from ._existence import Existence
 from ._feedback import Feedback
 from ._identities import Identities
 from ._output import Publisher, labels
@@ -50,12 +52,12 @@ from ._track_updates import update_tracks
 class Stepper(Memory):
     """Asks each component in turn for its decision, and has the store carry it out."""
 
-    schema = schema_of("store", "publisher", "feedback", "identities")
+    schema = schema_of("store", "publisher", "feedback", "identities", "existence")
     derived = ("settings",)
 
     def __init__(self) -> None:
         self.store, self.publisher, self.feedback = Store(), Publisher(), Feedback()
-        self.identities = Identities(self.publisher)
+        self.identities, self.existence = Identities(self.publisher), Existence()
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
@@ -65,6 +67,7 @@ class Stepper(Memory):
             self.identities,
             self.publisher,
             self.feedback,
+            self.existence,
         ]
 
     @property
@@ -93,6 +96,7 @@ class Stepper(Memory):
                 component.observe(picture)
             if len(picture.arrival.tracks):
                 store.regroup(settings.associator.associate(picture))
+            self.existence.observe(store, picture.arrival)
         if not reports:
             store.predict()
         changed = bool(store.groups.touched.any())
@@ -105,7 +109,8 @@ class Stepper(Memory):
         # 4. Output the confirmed ones, and feed them back to the sources.
         if len(groups):
             widened = settings.bias.widened(picture, groups, estimates)
-            self.publisher.publish(store, picture, groups, widened)
+            existence = self.existence.probabilities(picture, groups)
+            self.publisher.publish(store, picture, groups, widened, existence)
             if settings.feedback_method is not None:
                 self.feedback.give(store, picture, groups, estimates)
         store.finish_step()
@@ -115,6 +120,13 @@ class Stepper(Memory):
             store.delete(self.publisher.groups_of(deleted))
         self._check_steps()
         return changed
+
+    def output(self) -> set[Track]:
+        """A new set of the fused tracks, less those that the manager hides as doubtful."""
+        if least := self.settings.manager.min_existence:
+            doubtful = (self.existence.groups.probability < least).nonzero()[0]
+            return self.publisher.shown.difference(self.publisher.groups.track[doubtful])
+        return set(self.publisher.shown)
 
     def _correct_biases(self, time: datetime.datetime) -> None:
         """Corrections change only as time moves on, when every track is predicted anew."""

@@ -163,8 +163,8 @@ class FusionCentre(Tracker):
 
     @property
     def tracks(self) -> set[Track]:
-        """The confirmed fused tracks."""
-        return set(self._stepper.publisher.shown)
+        """The confirmed fused tracks, less any that :attr:`TrackManager.min_existence` hides."""
+        return self._stepper.output()
 
     @property
     def counts(self) -> dict[Hashable, dict[str, int]]:

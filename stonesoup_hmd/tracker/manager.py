@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Hashable
+from numbers import Real
 
 import numpy as np
 from stonesoup.base import Property
@@ -45,8 +46,17 @@ class TrackManager(CentreComponent):
         doc="Any Stone Soup deleter, which is shown the fused tracks after each step. The local "
         "tracks of one that it deletes are set aside until they have a new detection.",
     )
+    min_existence: float = Property(
+        default=None,
+        doc="A fused track is hidden while its ``metadata['existence_probability']`` is below "
+        "this, and keeps its id. 0.5 suits a source with clutter. By default every track is "
+        "output, with a warning if many are false; 0 does the same with no warning.",
+    )
 
     def check_properties(self) -> None:
+        least = self.min_existence
+        if least is not None and not (isinstance(least, Real) and 0 <= least <= 1):
+            raise FusionError(f"min_existence is {least!r}; give a probability from 0 to 1")
         try:
             hits, reports = self.confirmation
             check_count("M", hits)
