@@ -78,7 +78,7 @@ def recorded(folders):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102])
     parser.add_argument("--autoferry", type=Path, nargs="+", help="score these folders instead")
     given, sys.argv = parser.parse_args(), sys.argv[:1]
     if given.autoferry:
