@@ -182,11 +182,11 @@ def test_a_reused_id_is_cut_without_a_warning(fuse):
     assert len(ids(run)) == 7 and len(run.last) == 6 and not run.warned and not left_out("radar")
 
 
-def flights(name, height=lambda k: 3000, address=lambda k: f"2c0f1{k}", age=lambda k, t: 0):
+def flights(name, height=lambda k: 3000, address=lambda k: f"2c0f1{k}", age=lambda k, t: 0, north=lambda k, t: 0):
     """Three aircraft that fly east at 120 m/s, in readsb's columns."""
     rows = []
     for t, k in ((t, k) for t in range(0, 60, 2) for k in range(3)):
-        where = pymap3d.enu2geodetic(120 * (t - age(k, t)), 5000 * k, 900, *SITE, 0)[:2]
+        where = pymap3d.enu2geodetic(120 * (t - age(k, t)), 5000 * k + north(k, t), 900, *SITE, 0)[:2]
         rows.append([1.7e9 + t, address(k), *where, height(k), 233.3, 90, age(k, t)])
     return save(name, "now,hex,lat,lon,alt_geom,gs,track,seen_pos", rows)
 
@@ -270,3 +270,15 @@ def test_real_clean_recordings_are_left_alone(name):
     if not path.exists():
         pytest.skip("the recording is absent")
     assert not TrackFileReader(path).contents.paths.any()
+
+
+def test_one_row_600_m_off_leaves_one_track_from_two_sources(fuse):
+    one, other = reports(5, 15)[::6], reports(4, 15)[::6]
+    one[18, 2] += 600
+    run = fuse(plain(one, "a.csv"), plain(other, "b.csv"), "--accuracy", 15)
+    assert len(ids(run)) == 1 and left_out("a") == [20]
+
+
+def test_an_aircraft_keeps_its_id_through_two_fixes_60_km_off(fuse):
+    run = fuse(flights("a.csv", north=lambda k, t: 60_000 * (k == 0 and t in (30, 32))))
+    assert len(ids(run)) == 3 and left_out("a") == [47, 50]
