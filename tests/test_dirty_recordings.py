@@ -182,11 +182,19 @@ def test_a_reused_id_is_cut_without_a_warning(fuse):
     assert len(ids(run)) == 7 and len(run.last) == 6 and not run.warned and not left_out("radar")
 
 
-def flights(name, height=lambda k: 3000, address=lambda k: f"2c0f1{k}", age=lambda k, t: 0, north=lambda k, t: 0):
+def flights(
+    name,
+    height=lambda k: 3000,
+    address=lambda k: f"2c0f1{k}",
+    age=lambda k, t: 0,
+    north=lambda k, t: 0,
+):
     """Three aircraft that fly east at 120 m/s, in readsb's columns."""
     rows = []
     for t, k in ((t, k) for t in range(0, 60, 2) for k in range(3)):
-        where = pymap3d.enu2geodetic(120 * (t - age(k, t)), 5000 * k + north(k, t), 900, *SITE, 0)[:2]
+        where = pymap3d.enu2geodetic(120 * (t - age(k, t)), 5000 * k + north(k, t), 900, *SITE, 0)[
+            :2
+        ]
         rows.append([1.7e9 + t, address(k), *where, height(k), 233.3, 90, age(k, t)])
     return save(name, "now,hex,lat,lon,alt_geom,gs,track,seen_pos", rows)
 
