@@ -68,10 +68,6 @@ def a_third_miss_splits_a_pair():
     assert pairs(one(*[0] * 6, 20, 20, 20)) == []
 
 
-def a_far_miss_splits_a_pair():
-    assert pairs(one(*[0] * 6, 60)) == []
-
-
 def a_pair_is_in_doubt_while_a_track_sits_out():
     (track,) = play(one(*[0] * 6, 20))
     assert 0.5 < track.metadata["pairing_probability"] < 0.9
@@ -156,7 +152,7 @@ CASES = {
     "steady_probability": (1e-300, a_pair_with_no_rival_keeps_a_steady_offset),
     "mature_samples": (0, an_outlier_splits_a_young_pair),
     "excused_misses": (np.inf, a_third_miss_splits_a_pair),
-    "far_gates": (np.inf, a_far_miss_splits_a_pair),
+    "far_gates": (np.inf, a_stale_ship_is_not_paired_with_a_distant_track),
     "suspect_odds": (np.inf, a_pair_is_in_doubt_while_a_track_sits_out),
     "stale_intervals": (1e9, a_stale_ship_is_not_paired_with_a_distant_track),
     "fresh_weight": (0, a_stale_ship_is_not_paired_with_a_distant_track),

@@ -239,6 +239,8 @@ def test_the_version(capsys):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not SOLENT.exists(), reason="the Solent recording is absent")
+# One ferry's receiver really does log some positions twice.
+@pytest.mark.filterwarnings("ignore:.*gives an earlier position again")
 def test_the_solent_file_and_a_radar_fuse_with_one_command(fuse):
     harbour = Harbour(SOLENT, start=0, duration=270)
     TrackFileWriter("radar.csv", harbour.sources()["radar"], origin=ORIGIN).write()

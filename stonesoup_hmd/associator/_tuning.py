@@ -25,7 +25,8 @@ class AssociationTuning:
     mature_samples = 4
     #: ...for at most this many of its reports in a row...
     excused_misses = 2
-    #: ...unless its χ² is this many times the gate's, which is three times the gate's radius.
+    #: ...unless its χ² is this many times the gate's, which is three times the gate's radius. A
+    #: stale track takes no new partner that is so far from its last detection.
     far_gates = 9.0
     #: The log odds of its pair meanwhile: more than nothing, and less than any real rival's.
     suspect_odds = 1.0

@@ -116,6 +116,7 @@ def rows():
     if AIS.exists():
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.filterwarnings("ignore", ".*gives an earlier position again")
             speed, same = harbour()
         work = "The harbour's messages, pushed one by one, with an output every second"
         target = "at least 50 times faster, and the same tracks after a checkpoint"
