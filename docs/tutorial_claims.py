@@ -102,6 +102,16 @@ def autoferry(scores, **_):
     assert tracks["lidar"] < tracks["radar"] < tracks["fused"]
 
 
+def clutter_and_glitches(told, gospa, hidden, every, ships, **_):
+    assert {"clutter", "stale", "wild"} <= {warning.cause for warning in told}
+    assert gospa["min_existence=0.5"] < gospa["Lidar"] < min(gospa["Default"], gospa["Radar"])
+    lasting = set.intersection(*(set(picture) for picture in hidden[25:]))
+    assert len(lasting) == 4 and lasting <= set(every[-1])
+    for picture, truth in zip(hidden[25:], ships[25:]):
+        for name in lasting:
+            assert min(np.linalg.norm(picture[name].mean - own.state_vector) for own in truth) < 15
+
+
 def claims_of(script):
     """The check for a script named like ``plot_06_imm.py``."""
     return globals()[Path(script).stem.split("_", 2)[2]]
