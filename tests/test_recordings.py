@@ -112,7 +112,7 @@ def test_the_call_and_the_command_agree_on_the_airport(fuse):
         early = [line for line in lines if float(line.partition(",")[0]) < 30630]
         Path(f"{name}.csv").write_text("\n".join([header, *early]))
     run = fuse("smr.csv", "mlat.csv", *(f"--site={n}:{a},{b}" for n, (a, b) in sites.items()))
-    with pytest.warns(FusionWarning, match="has no position"):
+    with pytest.warns(FusionWarning, match="has no position|steady offset"):
         result = fuse_recordings(["smr.csv", "mlat.csv"], site=sites)
     assert len(run.rows) > 300 and {pair.source for pair in result.pairs} == set(sites)
     assert_same_rows(result, "out/fused.csv")

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import median_abs_deviation
 
+from .geodesy import radii
 from .linalg import Array
 
 #: Fewer samples than this give no estimate.
@@ -23,6 +24,24 @@ class Baselines(NamedTuple):
     earlier: Array
     #: Shape (N,): the time since that row; infinite for a first row.
     spans: Array
+
+
+def in_metres(means: Array, starts: Array, geodetic: bool) -> tuple[Array, Array]:
+    """The positions of states (N, 2d) in metres, and the metres in one unit of each coordinate.
+
+    Longitudes and latitudes are unrolled along each track, so only differences have a meaning.
+    """
+    path, metres = means[:, ::2].copy(), np.ones_like(means)
+    if geodetic:
+        latitude = np.clip(means[:, 2], -89.9999, 89.9999)
+        across, along = radii(latitude, means[:, 4] if means.shape[1] == 6 else 0)
+        metres[:, 0] = np.radians(across * np.cos(np.radians(latitude)))
+        metres[:, 2] = np.radians(along)
+        steps = (np.diff(path[:, :2], axis=0) + 180) % 360 - 180
+        steps *= (metres[1:, :4:2] + metres[:-1, :4:2]) / 2
+        steps[starts[1:] != starts[:-1]] = 0
+        path[:1, :2], path[1:, :2] = 0, np.cumsum(steps, axis=0)
+    return path, metres
 
 
 def baselines(times: Array, starts: Array, variances: Array, noise: float) -> Baselines:

@@ -103,6 +103,7 @@ def assemble(
         lines=lines[used],
         paths=paths[order],
         hull_variances=None if hull is None else hull[1][order],
+        provenance=states.provenance[order],
     )
 
 

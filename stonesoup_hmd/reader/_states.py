@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..functions import differences, geodesy
+from ..functions import differences
 from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._values import Values, speed_unit, speed_unit_is_a_guess
+from .contents import Provenance
 from .names import HEIGHTS, KNOT, PLACES
 
 #: Standard deviations in metres. Aircraft move far within the uncertainty of a time stamp.
@@ -44,12 +45,8 @@ class States:
         self.covars = np.full((count, 2 * axes, 2 * axes), np.nan)
         if axes == 3:
             self._carry_altitude()
-        #: Metres in one unit of each coordinate.
-        self._metres = np.ones_like(self.means)
-        #: Positions in metres. Only differences within a track have a meaning.
-        self._path = self.means[:, ::2].copy()
-        if layout.geodetic:
-            self._flatten()
+        self._path, self._metres = differences.in_metres(self.means, starts, layout.geodetic)
+        self.provenance = np.full(self.means.shape, Provenance.STATED, np.int8)
 
     def complete(self, accuracy: GivenAccuracy) -> None:
         speeds = self._values.speeds * self._check_speed_unit()
@@ -78,17 +75,6 @@ class States:
         known = ~np.isnan(height)
         latest = np.maximum.accumulate(np.where(known, np.arange(len(height)), -1))
         self.means[:, 4] = np.where(latest >= self._starts, height[latest], 0)
-
-    def _flatten(self) -> None:
-        latitude = np.clip(self.means[:, 2], -89.9999, 89.9999)
-        height = self.means[:, 4] if self.means.shape[1] == 6 else 0
-        across, along = geodesy.radii(latitude, height)
-        self._metres[:, 0] = np.radians(across * np.cos(np.radians(latitude)))
-        self._metres[:, 2] = np.radians(along)
-        steps = (np.diff(self._path[:, :2], axis=0) + 180) % 360 - 180
-        steps *= (self._metres[1:, :4:2] + self._metres[:-1, :4:2]) / 2
-        steps[self._starts[1:] != self._starts[:-1]] = 0
-        self._path[:1, :2], self._path[1:, :2] = 0, np.cumsum(steps, axis=0)
 
     def _check_speed_unit(self) -> float:
         """Hold a guessed unit of speed against the positions, and return its correction."""
@@ -158,6 +144,10 @@ class States:
             log.assume(f"A velocity with no covariance is good to {velocity:.3g} m/s.")
         if any(accuracy) and len(unstated) and not unstated.any():
             log.doubt("Every row has its own covariance, so the accuracy given is not used.")
+        given = np.tile([bool(own) for own in accuracy], ndim // 2)
+        np.copyto(
+            self.provenance, np.where(given, Provenance.GIVEN, Provenance.DEFAULT), where=unstated
+        )
         deviations = np.tile([position, velocity], ndim // 2) / self._metres
         if ndim == 6:
             for rows, size, what in (
@@ -166,6 +156,7 @@ class States:
             ):
                 if rows.any():
                     deviations[rows, 4] = max(size, position)
+                    self.provenance[rows & unstated[:, 4], 4] = Provenance.GIVEN
                     log.assume(f"A row that {what} is good to {size:,.0f} m in height.")
         self.covars[np.isnan(self.covars)] = 0
         np.einsum("nii->ni", self.covars)[unstated] = deviations[unstated] ** 2
@@ -204,7 +195,7 @@ class States:
         covars[:, :, v] = covars[:, :, p] * gains[:, None, :]
         covars[:, v[:, None], v] += errors[earlier[rows]] * (derived / spans**2)[:, None, None]
         covars[:, v, v] += np.where(derived, noise * spans / 3, at_rest[rows])[:, None]
-        self.covars[rows] = covars
+        self.covars[rows], self.provenance[rows[:, None], v] = covars, Provenance.DERIVED
         self.means[rows[:, None], v] = np.where(derived[:, None], found[rows], 0)
         self._log.assume(
             f"Rows without {what}: {len(rows):,}. In {derived.sum():,} it comes from the track's "

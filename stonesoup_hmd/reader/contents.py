@@ -1,10 +1,24 @@
 """A whole track file as arrays."""
 
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 
 import numpy as np
 
 from ..functions.linalg import Array
+
+
+class Provenance(IntEnum):
+    """Where the variance of a position or a velocity came from."""
+
+    #: The file states it.
+    STATED = 0
+    #: The caller gave it, or it is that of a barometric or missing altitude.
+    GIVEN = 1
+    #: The file states the value alone, and the reader chose its variance.
+    DEFAULT = 2
+    #: The file lacks the velocity, which comes from the track's positions.
+    DERIVED = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +61,9 @@ class TrackFileContents:
     #: Shape (N,), if the file has ships' dimensions: the part of each horizontal variance, in m²,
     #: that is doubt about the way from antenna to hull. It does not average out.
     hull_variances: Array | None = None
+    #: The shape of :attr:`means`: whether each variance was stated (0), given (1) or a default
+    #: (2), or is that of a velocity that was derived from positions (3).
+    provenance: Array | None = None
 
     @property
     def positions(self) -> Array:

@@ -19,6 +19,8 @@ class Fused(NamedTuple):
     biases: dict[str, Bias] | None
     #: By source, the line and the cause for each row of its table that could not be used.
     refused: dict[str, dict[int, str]]
+    #: How many of each source's rows lay so far off their track that a prediction stood in.
+    gated: dict[str, int]
 
     def paired(self) -> Array:
         """Shape (N,): whether each row has two sources or more."""

@@ -28,7 +28,10 @@ from .sources import Labels, Source
 
 def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Options) -> Fused:
     """What a centre would have shown at each time, knowing nothing of later rows."""
-    centre = _centre(placed, measured, labels, options)
+    noises, tables, gated = [measured.process_noise, measured.vertical_noise], {}, {}
+    for name, errors in measured.errors.items():
+        tables[name], gated[name] = errors.filtered(noises)
+    centre = _centre(placed, tables, measured, labels, options)
     losses = centre.list_losses()
     # A bias is taken when its source can last be compared with another.
     ends = {source.name: source.contents.times[-1].item() for source in placed.sources}
@@ -53,6 +56,7 @@ def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Optio
         times,
         {name: own for name, own in biases.items() if name in paired} if options.bias else None,
         {source.name: _lines(source, losses) for source in placed.sources},
+        gated,
     )
 
 
@@ -67,7 +71,13 @@ def _lines(source: Source, losses: list[tuple]) -> dict[int, str]:
     return found
 
 
-def _centre(placed: Placed, measured: Measured, labels: Labels, options: Options) -> FusionCentre:
+def _centre(
+    placed: Placed,
+    tables: Mapping[str, TrackFileContents],
+    measured: Measured,
+    labels: Labels,
+    options: Options,
+) -> FusionCentre:
     origin, _, axes = placed.ground
     # A sensor that is only turned then shows a rotation, and no offset.
     sited = origin is not None and any(source.site == origin for source in placed.sources)
@@ -78,7 +88,7 @@ def _centre(placed: Placed, measured: Measured, labels: Labels, options: Options
         sources={
             source.name: FusionSource(
                 Replay(
-                    contents=source.contents,
+                    contents=tables[source.name],
                     gapped=source.aliases,
                     incremental=source.incremental,
                     max_history=1,

@@ -6,6 +6,7 @@ from statistics import median_high
 
 from ..bias import Bias
 from ..functions.errors import FusionWarning
+from ..types.warning import warn
 from ._fused import Fused
 from ._ground import Ground, clock
 from ._measure import Measured
@@ -70,6 +71,19 @@ def choices(
     return lines
 
 
+def warn_of_bias(measured: Measured, narrator: Narrator) -> None:
+    """The centre may not notice a bias for which the covariances have been widened."""
+    causes = [getattr(warning, "cause", "") for warning in narrator.warnings.values()]
+    if measured.biased and "bias" not in causes:
+        warn(
+            f"the tracks of sources {' and '.join(map(repr, measured.biased))} lie at a steady "
+            "offset from each other, so targets may be misplaced",
+            "bias",
+            source=measured.biased[0],
+            suspects=measured.biased,
+        )
+
+
 def summarise(sources: Sequence[Source], fused: Fused, narrator: Narrator) -> list[str]:
     """The rows used, the tracks made and paired, and any bias that was found or suspected."""
     members, is_paired, lines = fused.table.metadata["sources"], fused.paired(), []
@@ -84,6 +98,8 @@ def summarise(sources: Sequence[Source], fused: Fused, narrator: Narrator) -> li
             f"{contents.rows_left_out + refused:,} left out; "
             f"{_counted(len(source.tracks[0]), 'track')}, paired {share:.0%} of the time"
         )
+        if gated := fused.gated.get(name):
+            lines.append(f"{name}: a prediction stood in for {_counted(gated, 'outlying row')}")
     count, paired = len(set(fused.table.ids)), len(set(fused.table.ids[is_paired]))
     lines.append(
         f"{_counted(count, 'fused track')}, of which {paired:,} ({paired / count:.0%}) paired two "

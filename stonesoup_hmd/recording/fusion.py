@@ -10,7 +10,7 @@ from ._ground import place_sources
 from ._live import fuse_live
 from ._measure import measure
 from ._screen import restore_names, screen
-from ._summary import choices, describe, summarise
+from ._summary import choices, describe, summarise, warn_of_bias
 from .narrator import Narrator
 from .options import Options, by_source
 from .result import FusionResult
@@ -97,6 +97,7 @@ def fuse_recordings(
         if not fused.table.rows_used:
             raise FusionError(" ".join(["no track could be fused.", *narrator.texts[-1:]]))
         restore_names(fused, placed.sources)
+        warn_of_bias(measured, narrator)
         if placed.overlaps and len(placed.sources) > 1 and not fused.paired().any():
             warn(
                 f"No track was paired. If the files show the same targets, check {spell('site')}, "

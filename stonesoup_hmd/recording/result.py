@@ -48,7 +48,7 @@ class FusionResult:
         unless biases were estimated.
     accuracies : dict
         The standard deviation of each source's typical position along one horizontal axis, in
-        metres, as the source stated it or as it was assumed.
+        metres, as it was measured, stated or given.
     assumptions : list of str
         Sentences that say what was assumed of each source, and what was chosen for the fusion.
     summary : str

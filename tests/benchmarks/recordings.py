@@ -127,7 +127,8 @@ def airport_line(folder, **settings):
         errors = np.hstack(errors)
         radar, mlat, ours = np.sqrt((errors[:, ~np.isnan(errors).any(0)] ** 2).mean(1))
         line += f"; RMS: radar {radar:.1f}, multilateration {mlat:.1f}, fused {ours:.1f} m"
-    return "\n  ".join([line, *(str(own.message)[:150] for own in caught)])
+    causes = sorted({getattr(own.message, "cause", str(own.message)) for own in caught})
+    return f"{line}; warnings: {causes}"
 
 
 def main():
