@@ -50,7 +50,7 @@ from stonesoup.types.groundtruth import GroundTruthPath
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 
-from stonesoup_hmd import FusionCentre
+from stonesoup_hmd import FusionCentre, TrackManager
 from stonesoup_hmd.experiments.autoferry import read_scenario, score
 
 # %%
@@ -89,11 +89,14 @@ def make_tracker(noise, patience):
 # The sensors scan at different rates, and never need to agree on a time. The centre keeps the
 # newest report of each, and predicts it forward. To compare like with like, we also predict both
 # trackers' newest tracks to the time of every scan, and keep those pictures for scoring.
+#
+# The centre would warn that many of the radar's tracks look false. We want to see them all here,
+# and ``min_existence=0`` says so.
 
 
 def run(scans):
     trackers = {"lidar": make_tracker(4, patience=3), "radar": make_tracker(8, patience=6)}
-    centre = FusionCentre(predictor)
+    centre = FusionCentre(predictor, manager=TrackManager(min_existence=0))
     tracks = {name: set() for name in [*trackers, "fused"]}
     pictures = {name: [] for name in tracks}
     for time, sensor, detections, _ in scans:
@@ -205,6 +208,6 @@ if __name__ == "__main__":
 #
 # Neither figure is the whole story. Fusion found the two vessels better, and it did nothing to
 # remove either sensor's false tracks. These recordings cannot say how many of the extra tracks are
-# false. If false tracks cost you more than missed ones, give the centre
-# ``manager=TrackManager(min_sources=2)``. It then confirms a track only once both sensors have
-# seen it, at the price of ignoring whatever never comes within the lidar's reach.
+# false. If false tracks cost you more than missed ones, give the manager
+# ``min_existence=0.5``, as :doc:`plot_12_clutter_and_glitches` does. It then hides the tracks that
+# are too young to trust; :ref:`existence` gives the scores that result on these recordings.

@@ -287,8 +287,8 @@ def broken_track_is_still_believed():
     return after_a_break(3) == 1 and after_a_break(100) < 0.5
 
 
-def a_few_false_tracks_bring_no_warning():
-    return [("radar", "clutter") in after_clutter(scans=n).warned for n in (9, 30)] == [0, 1]
+def brief_tracks_alone_bring_no_warning():
+    return not after_clutter().warned and after_clutter(steady=2).warned == {("radar", "clutter")}
 
 
 def slight_clutter_brings_no_warning():
@@ -303,7 +303,7 @@ CASES = {
     "ended_tracks": (NEVER, old_clutter_is_forgotten),
     "break_scans": (0, broken_track_is_still_believed),
     "break_probability": (1e-9, broken_track_is_still_believed),
-    "fewest_false": (0, a_few_false_tracks_bring_no_warning),
+    "clutter_evidence": (-NEVER, brief_tracks_alone_bring_no_warning),
     "clutter_share": (0, slight_clutter_brings_no_warning),
     "lag_sigmas": (0, only_large_innovations_show_a_lag),
     "life_in_intervals": (1, slow_track_outlasts_a_missed_scan),

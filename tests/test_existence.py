@@ -189,6 +189,11 @@ def test_hiding_turns_a_cluttered_scene_from_worse_than_its_best_source_to_bette
     assert scenes.gospa(shown, truths) < best < scenes.gospa(every, truths) and warned == ["B"]
 
 
+def test_one_clean_source_of_brief_targets_brings_no_warning():
+    reports, _ = scenes.simulate("Clean, targets last 20 s", seed=7, scans=100)
+    assert not scenes.fuse({"A": reports["A"]})[1]
+
+
 def test_brief_real_targets_are_not_taken_for_clutter():
     *_, every, warned = short("Clean, targets last 20 s")
     assert not warned and np.mean([own.probability >= 0.5 for p in every for own in p]) > 0.98

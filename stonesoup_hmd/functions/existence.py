@@ -6,7 +6,7 @@ one with κ. A track that will be detected again is missed in each scan with pro
 """
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
 
 from .linalg import Array
 
@@ -42,3 +42,12 @@ def em_step(
     real_life = max(boundary, (real @ detections + real_life) / (real @ ended + 1))
     false_life = min(boundary, (false @ detections + false_life) / (false @ ended + 1))
     return float(share), float(1 - 1 / real_life), float(1 - 1 / false_life)
+
+
+def mixture_evidence(model: tuple, detections: Array, lone: Array, ended: Array) -> float:
+    """The log likelihood of tracks' lives under the model, less that under the best single λ."""
+    share, real, false, _ = model
+    single = (detections - 1).sum() / max((detections - 1 + ended).sum(), 1)
+    lives = [xlogy(detections - 1, own) + xlogy(ended, 1 - own) for own in (real, false, single)]
+    mixed = np.logaddexp(np.log(share) + lives[0], np.log1p(-share) + lives[1])
+    return float((np.where(lone, mixed, lives[0]) - lives[2]).sum())

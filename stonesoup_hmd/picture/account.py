@@ -8,7 +8,7 @@ from statistics import median_high
 import numpy as np
 from scipy.special import bdtr, chdtri
 
-from ..functions.existence import em_step, real_probability
+from ..functions.existence import em_step, mixture_evidence, real_probability
 from ..functions.linalg import Array
 from .estimates import Estimates
 from .memory import Memory, schema_of
@@ -210,8 +210,9 @@ class Lifetimes(Memory):
         limits = CentreTuning.lifetime_prior, CentreTuning.longest_false_life
         model = *em_step(real, detections, lone, ended, *limits), float(miss)
         self.model, self.due = model, abs(model[0] - self.model[0]) > 1e-3
-        false_tracks, share = (1 - real) @ ended, (1 - real) @ detections / detections.sum()
-        return false_tracks >= CentreTuning.fewest_false and share >= CentreTuning.clutter_share
+        if (1 - real) @ detections <= CentreTuning.clutter_share * detections.sum():
+            return False
+        return mixture_evidence(model, detections, lone, ended) > CentreTuning.clutter_evidence
 
 
 class Account(Memory):

@@ -76,8 +76,9 @@ class CentreTuning:
     ended_tracks = 300
     #: A new track is as good as a real one that ended within this many scans, inside this gate.
     break_scans, break_probability = 10, 0.99
-    #: The user is warned once this many false tracks have ended, with this share of detections.
-    fewest_false, clutter_share = 10, 0.05
+    #: The user is warned once false tracks have this share of a source's detections, and two kinds
+    #: of track explain its lives better than one by this log likelihood: brief targets do not.
+    clutter_share, clutter_evidence = 0.05, 10
 
     # Feedback.
 

@@ -50,7 +50,8 @@ def simulated(seeds):
 def summary(sole, blinks):
     """The share of sole-source detections shown, and the blinks in 1,000 scans of real tracks."""
     (number, shown), (gaps, scans) = np.concatenate(sole).T, np.sum(blinks, 0)
-    return f"{shown.mean():6.0%}{shown[number > 30].mean():10.1%}{1000 * gaps / scans:8.2f}"
+    late = f"{shown[number > 30].mean():.1%}" if (number > 30).any() else "none"
+    return f"{shown.mean():6.0%}{late:>10}{1000 * gaps / scans:8.2f}"
 
 
 def recorded(folders):

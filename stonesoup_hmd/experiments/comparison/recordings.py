@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from tqdm import tqdm
 
 from ...functions.densities import squared_distance
 from ...functions.errors import FusionError
-from ...tracker import FusionCentre
+from ...tracker import FusionCentre, TrackManager
 from ...types.convert import read_state
 from ..autoferry import _CUT_OFF, Scan, read_scenario, score
 from .compare import RULES
@@ -76,9 +77,10 @@ def _fuse_recording(scans: Sequence[Scan]) -> dict[str, dict[str, Any]]:
     """Push the same local tracks to a centre for each rule, and score the sensors beside them."""
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(0.3)] * 2))
     trackers = {name: _tracker(predictor, *settings) for name, settings in _SENSORS.items()}
-    centres = {name: FusionCentre(predictor, fuser) for name, fuser in RULES.items()}
-    centres["tracklet"] = FusionCentre(predictor, strategy="tracklet")
-    centres["cross_exact"] = FusionCentre(predictor, strategy="cross-covariance")
+    centre_with = partial(FusionCentre, predictor, manager=TrackManager(min_existence=0))
+    centres = {name: centre_with(fuser) for name, fuser in RULES.items()}
+    centres["tracklet"] = centre_with(strategy="tracklet")
+    centres["cross_exact"] = centre_with(strategy="cross-covariance")
     pictures: dict[str, list] = {name: [] for name in [*centres, *trackers]}
     seconds = dict.fromkeys(centres, 0.0)
     for now, sensor, detections, _ in scans:
