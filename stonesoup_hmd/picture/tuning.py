@@ -77,8 +77,8 @@ class CentreTuning:
     #: A new track is as good as a real one that ended within this many scans, inside this gate.
     break_scans, break_probability = 10, 0.99
     #: The user is warned once false tracks have this share of a source's detections, and two kinds
-    #: of track explain its lives better than one by this log likelihood: brief targets do not.
-    clutter_share, clutter_evidence = 0.05, 10
+    #: of track explain its lives better than one by this log likelihood (7 is about 1,000 to 1).
+    clutter_share, clutter_evidence = 0.05, 7
 
     # Feedback.
 
