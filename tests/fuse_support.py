@@ -14,7 +14,7 @@ import pytest
 from stonesoup_hmd import cli
 
 START = datetime(2026, 3, 14, 12)
-RESULTS = {"fused.csv", "fused.png", "fused.html", "summary.txt", "left_out.csv"}
+RESULTS = {"fused.csv", "pairs.csv", "fused.png", "fused.html", "summary.txt", "left_out.csv"}
 
 
 def truth(target, seconds):
@@ -61,6 +61,8 @@ def pairs(rows):
 def fuse(tmp_path, monkeypatch, capsys):
     """Runs the command in an empty folder. The figure is drawn only on request, as it is slow."""
     monkeypatch.chdir(tmp_path)
+    # Whether a progress bar shows must not depend on the speed of the machine.
+    monkeypatch.setattr("stonesoup_hmd.recording.narrator.PATIENCE", 1e6)
 
     def fuse(*words, out="out", figure=False):
         with monkeypatch.context() as patch:

@@ -280,7 +280,7 @@ def score(result, recording, warnings=()):
     covered = {key: np.zeros(len(rows.seconds), bool) for key, rows in tracks.items()}
     # A row may wait for the next output.
     wait = (table.interval or 0) + 1e-3
-    for _, source, own, start, end in result.pairs:
+    for _, source, own, start, end, *_ in result.pairs:
         times = tracks[source, own].seconds
         covered[source, own] |= (times >= _seconds(start) - wait) & (times <= _seconds(end) + wait)
     return Score(

@@ -135,8 +135,8 @@ def test_every_kind_of_input_fuses_alike(make):
     # Two sources of equal accuracy meet half way.
     assert_allclose(last_y(result), [3, 2003, 4003], atol=1e-6)
     end = START + timedelta(seconds=7)
-    assert result.pairs == [
-        (str(k + 1), source, own, START, end) for k, own in enumerate("abc") for source in "ab"
+    assert [pair[:6] for pair in result.pairs] == [
+        (str(k + 1), source, own, START, end, 6) for k, own in enumerate("abc") for source in "ab"
     ]
 
 
@@ -266,7 +266,8 @@ def test_every_flag_reaches_a_keyword(monkeypatch):
     with pytest.raises(SystemExit) as stop:
         cli.main(["fuse", "a.csv"])
     _flags.add_flags(parser := argparse.ArgumentParser())
-    assert set(vars(parser.parse_args([]))) - set(stop.value.code) == {"files", "out", "demo"}
+    others = {"files", "out", "no_pictures", "demo"}
+    assert set(vars(parser.parse_args([]))) - set(stop.value.code) == others
 
 
 def test_fusing_files_imports_neither_the_experiments_nor_pandas():

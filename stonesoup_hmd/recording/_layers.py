@@ -7,10 +7,11 @@ import numpy as np
 
 from ..functions.linalg import Array
 from ..reader import TrackFileContents
+from ..types.label import compared_label
 from ._fused import Fused
 from ._ground import Placed
 from .narrator import printable
-from .sources import Source
+from .sources import Labels, Source
 
 #: The pictures keep at most this many times and fused positions, evenly thinned.
 MOST_FRAMES, MOST_POINTS = 2000, 200_000
@@ -28,6 +29,8 @@ class Caption(NamedTuple):
     sources: tuple[tuple[str, str], ...]
     #: Pairs of a metadata key and its value.
     details: tuple[tuple[str, str], ...]
+    #: Its identities and classes, which keep tracks apart: the kind, the key and the value.
+    marks: tuple[tuple[str, str, str], ...]
 
 
 class Layer(NamedTuple):
@@ -56,11 +59,16 @@ def shown_times(fused: Fused) -> Array:
 
 
 def fused_layer(
-    table: TrackFileContents, times: Array, sources: Sequence[Source]
+    table: TrackFileContents,
+    times: Array,
+    sources: Sequence[Source],
+    separations: Array,
+    labels: Labels,
 ) -> tuple[Layer, list[Caption]]:
     """The fused tracks, and each row's caption.
 
-    The values are x, y, speed, course, height and pairing probability.
+    The values are x, y, speed, course, height, pairing probability, the variance of x, its
+    covariance with y, the variance of y, and then each source's separation from the others.
     """
     rows = np.flatnonzero(np.isin(table.times, times))
     rows = rows[np.argsort(table.ids[rows].astype(int), kind="stable")]
@@ -74,22 +82,35 @@ def fused_layer(
         values[[4 in (own or ()) for own in table.metadata["unreported"][rows]], 4] = np.nan
     if "pairing_probability" in table.metadata:
         values[:, 5] = table.metadata["pairing_probability"][rows].astype(float)
+    covars = table.covars[rows[:, None], [0, 0, 2], [0, 2, 2]]
+    values = np.hstack([values, covars, separations[rows]])
     frames = np.searchsorted(times, table.times[rows])
     layer = Layer(list(map(str, ids)), np.append(edges, len(rows)), frames, values)
-    return layer, _captions(table, rows, sources)
+    return layer, _captions(table, rows, sources, labels)
 
 
-def _captions(table: TrackFileContents, rows: Array, sources: Sequence[Source]) -> list[Caption]:
+def _captions(
+    table: TrackFileContents, rows: Array, sources: Sequence[Source], labels: Labels
+) -> list[Caption]:
     steady = [key for source in sources for key in _steady_keys(source)]
-    labels = [*(key for key in _NAMES if key in steady), *table.identity_keys]
-    columns = {key: table.metadata[key] for key in [*labels, *steady] if key in table.metadata}
+    names = [*(key for key in _NAMES if key in steady), *table.identity_keys]
+    columns = {key: table.metadata[key] for key in [*names, *steady] if key in table.metadata}
+    keys = [
+        (kind, key)
+        for kind, own in labels._asdict().items()
+        for key in own
+        if key in table.metadata
+    ]
     distinct: dict[Caption, Caption] = {}
     captions = []
     for row in rows:
         details = [(key, str(own[row])) for key, own in columns.items() if own[row] is not None]
-        label = details[0][1] if details and details[0][0] in labels else ""
+        label = details[0][1] if details and details[0][0] in names else ""
         members = tuple(sorted(table.metadata["sources"][row].items()))
-        caption = Caption(label, members, tuple(details[:_MOST_DETAILS]))
+        marks = tuple(
+            (kind, key, compared_label(table.metadata[key][row], key)) for kind, key in keys
+        )
+        caption = Caption(label, members, tuple(details[:_MOST_DETAILS]), marks)
         captions.append(distinct.setdefault(caption, caption))
     return captions
 

@@ -57,6 +57,7 @@ def write_page(
                 "label": shortened(caption.label, 24),
                 "members": [[names[name], tracks[name][own]] for name, own in caption.sources],
                 "details": [list(map(shortened, pair)) for pair in caption.details],
+                "marks": caption.marks,
             }
             for caption in places
         ],

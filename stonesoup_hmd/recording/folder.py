@@ -42,18 +42,20 @@ def staging(
 
 
 def _swap(stage: Path, folder: Path, names: Collection[str]) -> None:
-    earlier = stage / "earlier"
+    earlier, written = stage / "earlier", set(os.listdir(stage))
     earlier.mkdir()
     try:
         for name in names:
             if os.path.lexists(folder / name):
                 os.replace(folder / name, earlier / name)
-            os.replace(stage / name, folder / name)
+            # An earlier file that this run does not write would mislead, so it goes too.
+            if name in written:
+                os.replace(stage / name, folder / name)
     except BaseException as error:
         for moved in names:
             if os.path.lexists(earlier / moved):
                 os.replace(earlier / moved, folder / moved)
-            elif not (stage / moved).exists():
+            elif moved in written and not (stage / moved).exists():
                 (folder / moved).unlink(missing_ok=True)
         if isinstance(error, OSError):
             raise FusionError(

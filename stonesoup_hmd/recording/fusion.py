@@ -11,10 +11,11 @@ from ._live import fuse_live
 from ._measure import measure
 from ._screen import restore_names, screen
 from ._summary import choices, describe, summarise, warn_of_bias
+from ._truth import Truth
 from .narrator import Narrator
 from .options import Options, by_source
 from .result import FusionResult
-from .sources import named, read_sources, shared_labels
+from .sources import TRUTH, named, read_sources, shared_labels
 
 
 def fuse_recordings(
@@ -29,6 +30,7 @@ def fuse_recordings(
     classes: str | Sequence[str] = (),
     bias: bool = False,
     reference: str | None = None,
+    truth: Any = None,
     narrator: Narrator | None = None,
     **settings: Any,
 ) -> FusionResult:
@@ -57,6 +59,9 @@ def fuse_recordings(
         Whether to estimate and correct each source's bias.
     reference : str, optional
         The name of a source to trust as unbiased. It turns ``bias`` on.
+    truth : optional
+        What to score the sources and the result against: anything that a source can be, or Stone
+        Soup's ground-truth paths. In the settings its name is ``"truth"``.
     narrator : optional
         For the command's own use: it prints the summary as the work goes on.
     **settings
@@ -80,15 +85,21 @@ def fuse_recordings(
     spell = narrator.spell
     options = Options(rule, strategy, process_noise, interval, origin, bias, reference)
 
+    if truth is not None and TRUTH in given:
+        raise FusionError(f"a source is named {TRUTH!r}, as {spell('truth')} is; rename it")
+    settings = by_source(settings, given if truth is None else [*given, TRUTH])
+
     with narrator.listening():
-        read = read_sources(given, by_source(settings, given), options.origin, narrator)
+        read = read_sources(given, settings, options.origin, narrator)
         labels = shared_labels(identity, classes, [s for s in read if s.contents.rows_used], spell)
         read = [screen(source) for source in read]
         placed = place_sources(read, options.origin, spell)
         options.check_comparable([source.name for source in placed.sources], spell)
         measured = measure(placed, options, spell)
+        truth = None if truth is None else Truth(truth, settings, placed, measured, narrator)
+    inputs = [*read, truth.source] if truth else read
     chosen = choices(options, placed.ground, measured, labels, spell)
-    narrator.say(*(line for source in read for line in describe(source)))
+    narrator.say(*(line for source in inputs for line in describe(source)))
     narrator.say("Fusion", *(f"  {line}" for line in chosen))
     narrator.tell_warnings()
 
@@ -106,4 +117,9 @@ def fuse_recordings(
             )
     narrator.tell_warnings()
     narrator.say("", "Summary", *(f"  {line}" for line in summarise(read, fused, narrator)))
-    return FusionResult(read, placed, measured, fused, chosen, narrator.lines)
+    if score := truth and truth.score(fused.table):
+        narrator.say("", *truth.lines(score))
+    scores = truth.scores if truth else {}
+    return FusionResult(
+        inputs, placed, measured, fused, chosen, narrator.lines, labels, score, scores
+    )

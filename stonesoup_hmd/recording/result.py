@@ -7,12 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 from stonesoup.types.track import Track
 
 from ..bias import Bias
 from ..functions.errors import FusionError
+from ..functions.linalg import Array
 from ..reader import TrackFileContents
 from ..reader.format import from_cell, to_cell
 from ..writer import TrackFileWriter
@@ -20,22 +21,15 @@ from ._fused import Fused
 from ._ground import Placed, clock
 from ._layers import fused_layer, local_layers, shown_times
 from ._measure import Measured
+from ._pairs import Pair, list_pairs, separations
 from ._tracks import Replay
+from ._truth import Score
 from .folder import staging
 from .narrator import progress
-from .sources import Source
+from .sources import Labels, Source
 
-FILES = "fused.csv", "fused.png", "fused.html", "summary.txt", "left_out.csv"
-
-
-class Pair(NamedTuple):
-    """A spell for which a local track went into a fused track."""
-
-    fused_id: str
-    source: str
-    local_id: str
-    start: datetime
-    end: datetime
+PICTURES = "fused.png", "fused.html"
+FILES = "fused.csv", "pairs.csv", *PICTURES, "summary.txt", "left_out.csv"
 
 
 class FusionResult:
@@ -53,6 +47,10 @@ class FusionResult:
         Sentences that say what was assumed of each source, and what was chosen for the fusion.
     summary : str
         The text of ``summary.txt``.
+    score, scores
+        With a truth, the fused tracks' score, and a dict of each source's by name. A score is a
+        named tuple of ``error``, ``gospa``, ``id_changes``, ``nees`` and ``coverage``, which
+        :ref:`the manual <scoring-recordings>` defines. Without one, they are None and empty.
     """
 
     def __init__(
@@ -63,13 +61,17 @@ class FusionResult:
         fused: Fused,
         chosen: Sequence[str],
         lines: Sequence[str],
+        labels: Labels,
+        score: Score | None,
+        scores: Mapping[str, Score],
     ) -> None:
-        self._read, self._placed, self._fused = read, placed, fused
+        self._read, self._placed, self._fused, self._labels = read, placed, fused, labels
         self.biases: Mapping[str, Bias] = fused.biases or {}
         self.accuracies = measured.accuracies
         assumed = [f"{own.name}: {text}" for own in read for text in own.contents.assumptions]
         self.assumptions = [*assumed, *chosen]
         self.summary = "\n".join(lines)
+        self.score, self.scores = score, scores
 
     @cached_property
     def tracks(self) -> set[Track]:
@@ -80,23 +82,16 @@ class FusionResult:
     def pairs(self) -> list[Pair]:
         """Which local tracks went into each fused track, from when to when.
 
-        Each entry is a named tuple of ``fused_id``, ``source``, ``local_id``, ``start`` and
-        ``end``. A local track that leaves and returns has an entry for each spell.
+        Each entry is a named tuple with the columns of ``pairs.csv``: ``fused_id``, ``source``,
+        ``local_id``, ``start``, ``end``, ``separation`` and ``probability``. A local track that
+        leaves and returns has an entry for each spell.
         """
-        table, pairs = self._fused.table, list[Pair]()
-        #: For each fused track, the places among the pairs of its last row's members.
-        current: dict[str, dict[tuple, int]] = {}
-        for time, track, sources in zip(
-            table.times.tolist(), table.ids, table.metadata["sources"]
-        ):
-            places = current.get(track, {})
-            for name, own in sources.items():
-                if (name, own) not in places:
-                    places[name, own] = len(pairs)
-                    pairs.append(Pair(track, name, own, time, time))
-                pairs[places[name, own]] = pairs[places[name, own]]._replace(end=time)
-            current[track] = {member: places[member] for member in sources.items()}
+        pairs = list_pairs(self._fused.table, self._placed, self._separations)
         return sorted(pairs, key=lambda pair: (int(pair.fused_id), pair.start, pair.source))
+
+    @cached_property
+    def _separations(self) -> Array:
+        return separations(self._fused.table, self._placed)
 
     def to_dataframe(self) -> Any:
         """The rows of ``fused.csv``, as a :class:`pandas.DataFrame`. Only this needs pandas."""
@@ -113,38 +108,49 @@ class FusionResult:
             kinds = {own: from_cell if own in texts else _number for own in (name, *others)}
             return pandas.read_csv(path, converters=kinds, na_filter=False, parse_dates=[time])
 
-    def write(self, folder: str | Path) -> None:
-        """Write the command's files. They replace earlier ones only once all are whole."""
+    def write(self, folder: str | Path, pictures: bool = True) -> None:
+        """Write the command's files. They replace earlier ones only once all are whole.
+
+        With ``pictures=False`` there is no figure and no page, and any earlier ones are removed.
+        """
         inputs = [source.path for source in self._read if source.path]
         with staging(Path(folder), FILES, inputs) as stage:
-            self.fill(stage)
+            self.fill(stage, pictures)
 
-    def fill(self, stage: Path) -> None:
+    def fill(self, stage: Path, pictures: bool = True) -> None:
         """Write the files straight into an empty folder.
 
         :meta private:
         """
+        rows, pairs, figure, page, summary, left_out = (stage / name for name in FILES)
+        self._write_rows(rows)
+        _write_table(pairs, Pair._fields, self.pairs)
+        if pictures:
+            self._draw(figure, page)
+        summary.write_text(self.summary + "\n", encoding="utf-8")
+        causes = [
+            (own.name, *entry)
+            for own in self._read
+            for entry in sorted(
+                (own.contents.left_out | self._fused.refused.get(own.name, {})).items()
+            )
+        ]
+        _write_table(left_out, ["source", "line", "cause"], causes)
+
+    def _draw(self, figure: Path, page: Path) -> None:
         # Matplotlib is slow to import.
         from ._figure import draw
         from ._page import write_page
 
-        rows, figure, page, summary, left_out = (stage / name for name in FILES)
-        self._write_rows(rows)
         times = shown_times(self._fused)
         start, end = map(clock, times[[0, -1]])
         title = f"Fused tracks, {start} to {end.removeprefix(start[:11])} UTC"
         local = local_layers(self._placed, times)
-        fused = fused_layer(self._fused.table, times, self._placed.sources)
+        fused = fused_layer(
+            self._fused.table, times, self._placed.sources, self._separations, self._labels
+        )
         draw(figure, title, self._placed.ground.origin is not None, local, *fused)
         write_page(page, title, self.summary, times, local, *fused)
-        summary.write_text(self.summary + "\n", encoding="utf-8")
-        with open(left_out, "w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(["source", "line", "cause"])
-            for source in self._read:
-                refused = self._fused.refused.get(source.name, {})
-                for line, cause in sorted((source.contents.left_out | refused).items()):
-                    writer.writerow([to_cell(source.name), line, cause])
 
     def _write_rows(self, path: Path) -> None:
         table = self._fused.table
@@ -153,6 +159,17 @@ class FusionResult:
             writer: Any = TrackFileWriter(path, _reports(table, bar), origin=table.origin)
             writer.show_progress = lambda share: bar.update((1 + share) / 2 - bar.n)
             writer.write()
+
+
+def _write_table(path: Path, header: Sequence[str], rows: Sequence[tuple]) -> None:
+    with open(path, "w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([header, *(map(_cell, row) for row in rows)])
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="microseconds") + "Z"
+    return to_cell(value) if isinstance(value, str) else value
 
 
 def _reports(table: TrackFileContents, bar: Any) -> Iterator[tuple]:

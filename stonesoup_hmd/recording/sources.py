@@ -21,6 +21,8 @@ from ._tracks import read_tracks
 from .narrator import Narrator, Spell, printable, progress
 from .options import READING, Place, as_place, as_size, combined
 
+#: The name by which settings address the truth.
+TRUTH = "truth"
 _KINDS = "a path, a reader, a collection of tracks, or an iterable of (time, tracks)"
 
 
@@ -119,12 +121,12 @@ def read_sources(
     """Read every input. ``settings`` has each one's own, and under None those for all."""
     spell, common, sources = narrator.spell, settings[None], []
     for key in common:
-        if not any(_takes(given, key) for given in inputs.values()):
+        if not any(takes(given, key) for given in inputs.values()):
             raise FusionError(f"{key} is of no use to any of the sources: {_purpose(key)}")
     for name, given in inputs.items():
-        if idle := [key for key in settings[name] if not _takes(given, key)]:
+        if idle := [key for key in settings[name] if not takes(given, key)]:
             raise FusionError(f"{idle[0]} is of no use to source {name!r}: {_purpose(idle[0])}")
-        own = {k: v for k, v in combined(common, settings[name]).items() if _takes(given, k)}
+        own = {k: v for k, v in combined(common, settings[name]).items() if takes(given, k)}
         site = as_place("site", own.pop("site", None))
         max_age = as_size("max_age", own.pop("max_age", None))
         reader, path = _reader(name, given, own, spell), _path(given)
@@ -148,7 +150,8 @@ def read_sources(
     return sources
 
 
-def _takes(given: Any, setting: str) -> bool:
+def takes(given: Any, setting: str) -> bool:
+    """Whether a setting is of use to this kind of input."""
     if setting == "mapping":
         return _path(given) is None
     return setting not in READING or isinstance(given, str | PathLike)

@@ -10,11 +10,10 @@ from ...functions.errors import FusionError
 from ...recording import FusionResult, fuse_recordings
 from ...recording.folder import staging
 from ...recording.narrator import Narrator, printable
-from ...recording.result import FILES
-from ...recording.sources import named
+from ...recording.result import FILES, PICTURES
+from ...recording.sources import TRUTH, named
 from ._flags import add_flags, file_settings, source_named, spelt
 
-_WRITTEN = f"{', '.join(FILES[:-1])} and {FILES[-1]}"
 #: The flags whose values go to the keywords of the same names.
 _KEYWORDS = (
     "rule",
@@ -25,6 +24,7 @@ _KEYWORDS = (
     "identity",
     "classes",
     "bias",
+    "truth",
 )
 
 
@@ -50,7 +50,7 @@ def set_up(command: str, parser: argparse.ArgumentParser) -> None:
     parser.description = (
         "Fuse recorded track files into one track for each target. A file needs a time, a track "
         "id and a position in each row. The rest is worked out from the data and printed. It "
-        f"writes {_WRITTEN}."
+        f"writes {', '.join(FILES)}."
     )
     parser.set_defaults(run=_run)
     add_flags(parser)
@@ -69,17 +69,17 @@ def _run(arguments: argparse.Namespace) -> None:
         from . import _demo
 
         names += _demo.FILES
-    with staging(
-        arguments.out, names, arguments.files, "choose another folder with --out"
-    ) as stage:
+    inputs = [*arguments.files, arguments.truth] if arguments.truth else arguments.files
+    with staging(arguments.out, names, inputs, "choose another folder with --out") as stage:
         if arguments.demo:
             console.say(*_demo.STORY, "")
             arguments.files, arguments.bias = _demo.write_sources(stage), True
         result = _fuse(arguments.files, arguments, console)
         with console.listening():
-            result.fill(stage)
+            result.fill(stage, not arguments.no_pictures)
         console.tell_warnings()
-    console.say("", f"Wrote {_WRITTEN} to {arguments.out}")
+    *most, last = (name for name in FILES if not (arguments.no_pictures and name in PICTURES))
+    console.say("", f"Wrote {', '.join(most)} and {last} to {arguments.out}")
     if arguments.demo:
         console.say(
             "The demo's own files are there too, as examples of the format. To fuse them again:",
@@ -95,5 +95,7 @@ def _fuse(files: Sequence[Path], arguments: argparse.Namespace, console: _Consol
             f"--reference is {arguments.reference!r}, but the files are {', '.join(paths)}"
         )
     keywords = {name: getattr(arguments, name) for name in _KEYWORDS}
-    keywords |= file_settings(arguments, paths)
+    keywords |= file_settings(
+        arguments, paths | ({TRUTH: arguments.truth} if arguments.truth else {})
+    )
     return fuse_recordings(paths, reference=reference, narrator=console, **keywords)
