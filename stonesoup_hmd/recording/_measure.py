@@ -134,13 +134,14 @@ class _Comparison:
     def slow_errors(self, corrected: bool) -> tuple[Array, list[int]]:
         """Each source's variance that noise does not explain, and the sources that show a bias.
 
-        Two sources share the variance equally. A bias is part of it, unless it will be corrected.
+        Two sources share the variance equally. A bias that will not be corrected counts by half,
+        since it has no tails, and a gate that allowed for them would let in neighbours.
         """
         count, biased = len(self._errors), set[int]()
         members, excesses = [np.zeros(count)], [0.0]
         for i, j in combinations(self._fitted, 2):
             if found := self._between(i, j, self._points[i]):
-                seen = found.unbiased if corrected else found.observed
+                seen = found.unbiased + (not corrected) * (found.observed - found.unbiased) / 2
                 members.append(np.eye(count)[[i, j]].sum(0))
                 excesses.append((seen - found.expected) * (seen > _SLOW * found.expected))
                 if excesses[-1] and found.unbiased < seen:
