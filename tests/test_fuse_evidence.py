@@ -8,8 +8,10 @@ import fuse_support
 import numpy as np
 import pytest
 from fuse_support import RESULTS, START, messages, save, scans, table
+from stonesoup.buffered_generator import BufferedGenerator
 from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.ospametric import GOSPAMetric
+from stonesoup.reader import GroundTruthReader
 from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 
 from stonesoup_hmd import FusionError, TrackFileReader, fuse_recordings
@@ -29,6 +31,12 @@ def paths(times=(-1, 3.5, 8)):
         GroundTruthPath([GroundTruthState([10 * t, 10, 2000 * k, 0], at(t)) for t in times])
         for k in range(3)
     }
+
+
+class Reader(GroundTruthReader):
+    @BufferedGenerator.generator_method
+    def groundtruth_paths_gen(self):
+        yield at(8), paths()
 
 
 def test_pairs_say_how_far_apart_the_tracks_were_at_the_same_time(fuse):
@@ -71,7 +79,7 @@ def test_no_pictures_leaves_no_stale_ones_unless_it_fails(fuse, monkeypatch):
     "make",
     [
         paths,
-        lambda: [(at(8), paths())],
+        Reader,
         lambda: scans("t.csv", times=(-1, 8)),
         lambda: TrackFileReader(scans("t.csv")),
         lambda: fuse_recordings([scans("t.csv")]).tracks,
@@ -103,6 +111,14 @@ def test_gospa_is_the_stock_metrics_and_id_changes_are_counted():
     assert score.id_changes == 1
 
 
+def test_a_truth_with_heights_that_slows_its_reports_is_still_followed():
+    times = [*np.arange(-20, 0, 0.5), 0, 4, 8]
+    rows = [(at(t), "p", 10 * t, 10, 1, 0, 50, 0) for t in times]
+    truth = save("t.csv", "time,id,x,vx,y,vy,z,vz", rows)
+    result = fuse_recordings([scans("a.csv", "a")], truth=truth)
+    assert "at 8 times" in result.summary and result.score.error == pytest.approx(1)
+
+
 def test_the_command_places_the_truth_and_bounds_its_times(fuse, monkeypatch):
     monkeypatch.setattr(_truth, "MOST_TIMES", 3)
     files = scans("a.csv", north=3), scans("b.csv", north=9), "--site=50.8,-1.1", "--accuracy=3"
@@ -122,7 +138,7 @@ def test_the_command_places_the_truth_and_bounds_its_times(fuse, monkeypatch):
         (lambda: scans("t.csv", times=range(60, 70)), "12:01:00 to .* covers none"),
         (lambda: scans("t.csv", times=[*range(-20, 0), *range(60, 80)]), "covers none"),
         (lambda: scans("t.csv", north=1000), "within 150 m of the truth"),
-        (lambda: messages("t.csv", SITE), "placed on the Earth, but the sources are not"),
+        (lambda: messages("t.csv", SITE), "placed on the Earth, and the sources not"),
         (lambda: save("t.csv", "time,id,x,y", []), "no rows"),
         (lambda: 5, "'truth' is a int"),
     ],

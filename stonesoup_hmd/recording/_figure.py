@@ -57,10 +57,15 @@ def _close_view(ends: Array, whole: View) -> View | None:
         return None
     tree, reach = KDTree(ends), whole.half / _ZOOM
     crowds = tree.query_ball_point(ends, reach, p=np.inf, return_length=True)
-    crowd = _around(ends[tree.query_ball_point(ends[crowds.argmax()], reach, p=np.inf)])
-    if crowds.max() < 2:
-        return None
-    return View(crowd.middle, max(1.3 * crowd.half, 1.5 * reach))
+    crowd = ends[tree.query_ball_point(ends[crowds.argmax()], reach, p=np.inf)]
+    # A few stragglers must not set the scale, as they would for an airport among its airways.
+    distances = np.abs(crowd - np.median(crowd, 0)).max(1)
+    core = _around(crowd[distances <= 3 * np.median(distances)])
+    # A few tracks need room for their paths, and many need it for their labels.
+    half = float(
+        np.clip((1 + 12 / len(crowd)) * core.half, 4 * reach / len(crowd) ** 2, 1.5 * reach)
+    )
+    return View(core.middle, half) if len(crowd) > 1 else None
 
 
 def draw(

@@ -1,6 +1,5 @@
 """The tracks as the figure and the page show them, thinned if they are many."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,9 @@ from ..reader import TrackFileContents
 from ..types.label import compared_label
 from ._fused import Fused
 from ._ground import Placed
+from ._pairs import separations
 from .narrator import printable
-from .sources import Labels, Source
+from .sources import Source
 
 #: The pictures keep at most this many times and fused positions, evenly thinned.
 MOST_FRAMES, MOST_POINTS = 2000, 200_000
@@ -29,8 +29,8 @@ class Caption(NamedTuple):
     sources: tuple[tuple[str, str], ...]
     #: Pairs of a metadata key and its value.
     details: tuple[tuple[str, str], ...]
-    #: Its identities and classes, which keep tracks apart: the kind, the key and the value.
-    marks: tuple[tuple[str, str, str], ...]
+    #: Its identities and classes, by key, as they are compared.
+    marks: tuple[tuple[str, str], ...]
 
 
 class Layer(NamedTuple):
@@ -59,13 +59,9 @@ def shown_times(fused: Fused) -> Array:
 
 
 def fused_layer(
-    table: TrackFileContents,
-    times: Array,
-    sources: Sequence[Source],
-    separations: Array,
-    labels: Labels,
+    table: TrackFileContents, times: Array, placed: Placed, keys: list[str]
 ) -> tuple[Layer, list[Caption]]:
-    """The fused tracks, and each row's caption.
+    """The fused tracks, and each row's caption. ``keys`` name the identities and classes.
 
     The values are x, y, speed, course, height, pairing probability, the variance of x, its
     covariance with y, the variance of y, and then each source's separation from the others.
@@ -83,33 +79,24 @@ def fused_layer(
     if "pairing_probability" in table.metadata:
         values[:, 5] = table.metadata["pairing_probability"][rows].astype(float)
     covars = table.covars[rows[:, None], [0, 0, 2], [0, 2, 2]]
-    values = np.hstack([values, covars, separations[rows]])
+    values = np.hstack([values, covars, separations(table, placed)[rows]])
     frames = np.searchsorted(times, table.times[rows])
     layer = Layer(list(map(str, ids)), np.append(edges, len(rows)), frames, values)
-    return layer, _captions(table, rows, sources, labels)
+    return layer, _captions(table, rows, placed, keys)
 
 
-def _captions(
-    table: TrackFileContents, rows: Array, sources: Sequence[Source], labels: Labels
-) -> list[Caption]:
-    steady = [key for source in sources for key in _steady_keys(source)]
-    names = [*(key for key in _NAMES if key in steady), *table.identity_keys]
-    columns = {key: table.metadata[key] for key in [*names, *steady] if key in table.metadata}
-    keys = [
-        (kind, key)
-        for kind, own in labels._asdict().items()
-        for key in own
-        if key in table.metadata
-    ]
+def _captions(table: TrackFileContents, rows: Array, placed: Placed, keys: list) -> list[Caption]:
+    steady = [key for source in placed.sources for key in _steady_keys(source)]
+    labels = [*(key for key in _NAMES if key in steady), *table.identity_keys]
+    columns = {key: table.metadata[key] for key in [*labels, *steady] if key in table.metadata}
+    marked = {key: table.metadata[key] for key in keys if key in table.metadata}
     distinct: dict[Caption, Caption] = {}
     captions = []
     for row in rows:
         details = [(key, str(own[row])) for key, own in columns.items() if own[row] is not None]
-        label = details[0][1] if details and details[0][0] in names else ""
+        label = details[0][1] if details and details[0][0] in labels else ""
         members = tuple(sorted(table.metadata["sources"][row].items()))
-        marks = tuple(
-            (kind, key, compared_label(table.metadata[key][row], key)) for kind, key in keys
-        )
+        marks = tuple((key, compared_label(own[row], key)) for key, own in marked.items())
         caption = Caption(label, members, tuple(details[:_MOST_DETAILS]), marks)
         captions.append(distinct.setdefault(caption, caption))
     return captions

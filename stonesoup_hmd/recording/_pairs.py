@@ -55,12 +55,12 @@ def _member_positions(table: TrackFileContents, paths: Paths) -> Array:
     return found
 
 
-def list_pairs(table: TrackFileContents, placed: Placed, distances: Array) -> Iterator[Pair]:
-    """Each source's spells in each fused track. ``distances`` are the rows' separations."""
+def list_pairs(table: TrackFileContents, placed: Placed) -> Iterator[Pair]:
+    """Each source's spells in each fused track."""
     order, members = np.argsort(table.ids.astype(int), kind="stable"), table.metadata["sources"]
     stated = table.metadata.get("pairing_probability", np.full(len(order), None)).astype(float)
     probabilities = np.where([len(own) > 1 for own in members], stated, np.nan)
-    for source, apart in zip(placed.sources, distances.T):
+    for source, apart in zip(placed.sources, separations(table, placed).T):
         ids = np.array([own.get(source.name) for own in members], object)
         changes = [column[order[1:]] != column[order[:-1]] for column in (ids, table.ids)]
         for rows in np.split(order, np.flatnonzero(np.any(changes, 0)) + 1):

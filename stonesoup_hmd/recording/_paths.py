@@ -5,7 +5,7 @@ import numpy as np
 from ..functions.linalg import Array
 from .sources import Source
 
-#: A track is absent in a gap that is more than this many times its mean step.
+#: A track is absent in a gap over this many times its mean step and those beside it.
 _LONGEST_GAP = 5
 
 
@@ -21,8 +21,11 @@ class Paths:
         self._keys = tracks[self._rows] + 1j * self._micros
         edges = np.searchsorted(tracks[self._rows], np.arange(len(ids) + 1))
         self._first, self._last = edges[:-1], edges[1:] - 1
-        lives = self._micros[self._last] - self._micros[self._first]
-        self._longest = _LONGEST_GAP * lives / np.maximum(self._last - self._first, 1)
+        steps = np.diff(self._micros, prepend=0)
+        steps[self._first] = 0
+        means = np.bincount(tracks[self._rows], steps) / np.maximum(np.diff(edges) - 1, 1)
+        usual = np.max([means[tracks[self._rows]], np.roll(steps, 1), np.roll(steps, -1)], 0)
+        self._bridged = steps <= _LONGEST_GAP * usual
 
     def at(self, tracks: Array, times: Array) -> tuple[Array, Array]:
         """Each numbered track's position at its time, or NaN if absent, and its nearest row."""
@@ -31,7 +34,7 @@ class Paths:
         before = np.maximum(after - 1, first)
         gaps = self._micros[after] - self._micros[before]
         shares = (micros - self._micros[before]) / np.maximum(gaps, 0.5)
-        present = (shares >= 0) & (shares <= 1) & ((gaps <= self._longest[tracks]) | (shares == 1))
+        present = (shares >= 0) & (shares <= 1) & (self._bridged[after] | (shares == 1))
         start, end = self.positions[self._rows[before]], self.positions[self._rows[after]]
         positions = start + np.where(present, shares, np.nan)[:, None] * (end - start)
         return positions, self._rows[np.where(shares < 0.5, before, after)]

@@ -1,6 +1,6 @@
 """Scoring the sources and the fused tracks against the truth, in x and y."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,10 +55,8 @@ class Truth:
         self._ground, self._spell = placed.ground, narrator.spell
         self.source = source = _read(given, settings, placed.ground.origin, narrator)
         if placed.ground.origin is None and (source.contents.geodetic or source.site):
-            raise FusionError(
-                f"the truth is placed on the Earth, but the sources are not; set "
-                f"{self._spell('site')}"
-            )
+            site = self._spell("site")
+            raise FusionError(f"the truth is placed on the Earth, and the sources not; set {site}")
         self._paths = Paths(source, placed.ground.positions(source))
         start, end = source.contents.times[[0, -1]]
         times = placed.times[(placed.times >= start) & (placed.times <= end)]
@@ -78,10 +76,6 @@ class Truth:
                 f"no source's track comes within {self._cut_off:g} m of the truth at the same "
                 f"time; check the truth's {self._spell('site')}, {self._spell('units')} and clock"
             )
-
-    def score(self, fused: TrackFileContents) -> Score:
-        """The score of the fused table."""
-        return self._score(Paths(Source("fused", fused, None, False, None), fused.positions))
 
     def _score(self, paths: Paths) -> Score:
         metric, distances, matches, wanted = _GOSPA(p=2, c=self._cut_off), [], [], 0
@@ -114,41 +108,34 @@ class Truth:
         nees = np.einsum("ni,nij,nj->n", errors, precisions, errors).mean() / 2
         return float(np.sqrt(np.square(errors).sum(1).mean())), float(nees)
 
-    def lines(self, fused: Score) -> Iterator[str]:
-        """The summary's table of scores."""
-        yield (
-            f"Against the truth, in x and y, at {len(self._times)} times, with a cut-off of "
-            f"{self._cut_off:g} m"
+    def compare(self, table: TrackFileContents) -> list[str]:
+        """Score the fused table, and give the summary's lines."""
+        self.fused: Score = self._score(
+            Paths(Source("", table, None, False, None), table.positions)
         )
-        yield "  Error, m  GOSPA, m  Id changes      NEES  Coverage"
-        for name, own in [*self.scores.items(), ("the fused tracks", fused)]:
-            yield "{:10.2f}{:10.2f}{:12}{:10.2f}{:10.0%}  ".format(*own) + name
-        if better := [name for name, own in self.scores.items() if own.error < fused.error]:
-            yield f"  The fused error is larger than that of {' and '.join(better)}."
+        scores = [*self.scores.items(), ("the fused tracks", self.fused)]
+        better = [name for name, own in self.scores.items() if own.error < self.fused.error]
+        return [
+            f"Against the truth, in x and y, at {len(self._times)} times, with a cut-off of "
+            f"{self._cut_off:g} m",
+            "  Error, m  GOSPA, m  Id changes      NEES  Coverage",
+            *("{:10.2f}{:10.2f}{:12}{:10.2f}{:10.0%}  ".format(*s) + name for name, s in scores),
+            *(f"  The fused error is larger than that of {name}." for name in better),
+        ]
 
 
 def _read(given: Any, settings: Mapping, origin: Any, narrator: Narrator) -> Source:
     """The truth as a source. With no site of its own or in common, it is in the fused frame."""
-    if isinstance(given, Set | list | tuple | GroundTruthReader):
-        given = _as_tracks(given)
+    if isinstance(given, GroundTruthReader):
+        given = {path for _, paths in given for path in paths}
+    if isinstance(given, Set | list | tuple):
+        given = [_as_track(own) if isinstance(own, GroundTruthPath) else own for own in given]
     common = {key: value for key, value in settings[None].items() if takes(given, key)}
     site = as_place("site", common.pop("site", None)) or origin
     return read_sources({TRUTH: given}, {**settings, None: common}, site, narrator)[0]
 
 
-def _as_tracks(items: Iterable) -> Iterator:
-    """The items, with each ground-truth path as a track. Its covariance is never used."""
-    paths: set[GroundTruthPath] = set()
-    for item in items:
-        match item:
-            case GroundTruthPath():
-                paths.add(item)
-            case (_, Set() | Sequence() as own) if all(
-                isinstance(p, GroundTruthPath) for p in own
-            ):
-                paths.update(own)
-            case _:
-                yield item
-    for path in paths:
-        states = [GaussianState(s.state_vector, np.eye(s.ndim), s.timestamp) for s in path]
-        yield Track(states, path.id)
+def _as_track(path: GroundTruthPath) -> Track:
+    """A track needs covariances, but the truth's are never used."""
+    states = [GaussianState(s.state_vector, np.eye(s.ndim), s.timestamp) for s in path]
+    return Track(states, path.id)

@@ -117,9 +117,6 @@ def fuse_recordings(
             )
     narrator.tell_warnings()
     narrator.say("", "Summary", *(f"  {line}" for line in summarise(read, fused, narrator)))
-    if score := truth and truth.score(fused.table):
-        narrator.say("", *truth.lines(score))
-    scores = truth.scores if truth else {}
-    return FusionResult(
-        inputs, placed, measured, fused, chosen, narrator.lines, labels, score, scores
-    )
+    if truth:
+        narrator.say("", *truth.compare(fused.table))
+    return FusionResult(inputs, placed, measured, fused, chosen, narrator.lines, labels, truth)

@@ -6,7 +6,9 @@ const canvas = element("map"), pen = canvas.getContext("2d");
 const slider = element("slider"), tip = element("tip");
 const times = data.times, last = times.length - 1;
 const PAIRED = "#111111", ALONE = "#888888", MARK = "#d62728";
-const REACH = 12, MOST_LABELS = 300;
+const REACH = 12, MOST_LABELS = 300, MOST_FOUND = 8;
+// Quantiles of the chi-squared distribution with two degrees of freedom: 95% and 99%.
+const ELLIPSE = 5.991, GATE = 9.21;
 
 function floats(text) {
   const letters = atob(text), bytes = new Uint8Array(letters.length);
@@ -15,8 +17,9 @@ function floats(text) {
 }
 
 function unpack(layer) {
-  const [x, y, speed, course, height, certainty] = layer.columns.map(floats);
-  return { ...layer, x, y, speed, course, height, certainty, frames: floats(layer.frames), on: true };
+  const [x, y, speed, course, height, certainty, xx, xy, yy, ...apart] = layer.columns.map(floats);
+  const columns = { x, y, speed, course, height, certainty, xx, xy, yy, apart };
+  return { ...layer, ...columns, frames: floats(layer.frames), on: true };
 }
 
 const sources = data.sources.map(unpack);
@@ -24,12 +27,20 @@ const fused = { ...unpack(data.fused), name: "fused", colour: PAIRED };
 const captionNumbers = floats(data.fused.captions);
 const captionAt = (row) => data.captions[captionNumbers[row]];
 const labels = { name: "labels", colour: PAIRED, on: true };
+const ellipses = { name: "ellipses", colour: "#6a51a3", on: true };
 const view = { x: 0, y: 0, scale: 1, width: 0, height: 0 };
 let frame = busiestFrame(), playing = null, pointer = null, dragged = null, pending = false;
+// The chosen track, the tracks that the search has found, and where a press began.
+let chosen = null, found = [], pressed = null;
 
 const left = (x) => view.width / 2 + (x - view.x) * view.scale;
 const down = (y) => view.height / 2 - (y - view.y) * view.scale;
 const spot = (layer, row) => [left(layer.x[row]), down(layer.y[row])];
+const same = (one, other) => one.layer === other?.layer && one.track === other.track;
+const metres = (length) => `${(+length.toPrecision(3)).toLocaleString("en")} m`;
+const timeOfDay = (own) => new Date(times[own]).toISOString().slice(11, 19);
+const memberName = ([source, own]) => `${sources[source].name}: ${sources[source].ids[own]}`;
+const fusedName = (track, caption) => `#${fused.ids[track]} ${caption.label}`.trim();
 
 /** The last of the frames with the most local tracks behind them, which has most to show. */
 function busiestFrame() {
@@ -58,7 +69,7 @@ function liveTracks() {
       if (row < 0 || !(layer.frames[row] === frame || held?.has(track))) continue;
       const caption = layer === fused ? captionAt(row) : null;
       for (const [source, own] of caption?.members ?? []) used[source].add(own);
-      if (layer.on) live.push({ layer, track, row, caption, at: spot(layer, row) });
+      live.push({ layer, track, row, caption, at: spot(layer, row) });
     }
   }
   return live;
@@ -67,17 +78,17 @@ function liveTracks() {
 function drawGrid() {
   const rough = 120 / view.scale, power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-  const text = (metres) => step >= 1000 ? `${metres / 1000} km` : `${+metres.toFixed(3)} m`;
+  const text = (value) => step >= 1000 ? `${value / 1000} km` : `${+value.toFixed(3)} m`;
   pen.strokeStyle = "#e8e8e8";
   pen.fillStyle = "#777";
   pen.beginPath();
   [[view.x, view.width], [view.y, view.height]].forEach(([middle, size], axis) => {
     const centre = middle + data.middle[axis], first = Math.ceil((centre - size / 2 / view.scale) / step);
     for (let line = 0; line <= size / 120; line++) {
-      const metres = (first + line) * step, at = (axis ? down : left)(metres - data.middle[axis]);
+      const value = (first + line) * step, at = (axis ? down : left)(value - data.middle[axis]);
       pen.moveTo(...(axis ? [0, at] : [at, 0]));
       pen.lineTo(...(axis ? [view.width, at] : [at, view.height]));
-      pen.fillText(text(metres), ...(axis ? [4, at - 3] : [at + 3, view.height - 26]));
+      pen.fillText(text(value), ...(axis ? [4, at - 3] : [at + 3, view.height - 26]));
     }
   });
   pen.stroke();
@@ -108,6 +119,30 @@ function circle(at, radius, colour, filled) {
   if (filled) pen.fill(); else pen.stroke();
 }
 
+function drawEllipse({ at, row }) {
+  const xx = fused.xx[row], xy = fused.xy[row], yy = fused.yy[row];
+  const mean = (xx + yy) / 2, spread = Math.hypot((xx - yy) / 2, xy);
+  const radius = (variance) => Math.sqrt(ELLIPSE * Math.max(variance, 0)) * view.scale;
+  if (radius(mean + spread) < 3) return;
+  pen.beginPath();
+  // The screen's y runs downwards.
+  const turn = -Math.atan2(2 * xy, xx - yy) / 2;
+  pen.ellipse(...at, radius(mean + spread), radius(mean - spread), turn, 0, 2 * Math.PI);
+  pen.fillStyle = `${ellipses.colour}18`;
+  pen.strokeStyle = `${ellipses.colour}88`;
+  pen.fill();
+  pen.stroke();
+}
+
+function line(from, to, dashes = []) {
+  pen.setLineDash(dashes);
+  pen.beginPath();
+  pen.moveTo(...from);
+  pen.lineTo(...to);
+  pen.stroke();
+  pen.setLineDash([]);
+}
+
 function drawLabels(tracks) {
   const taken = [];
   pen.fillStyle = "#a01c1c";
@@ -123,9 +158,7 @@ function drawLabels(tracks) {
 function describe({ layer, track, row, caption }) {
   if (!caption) return [`${layer.name}: ${layer.ids[track]}`];
   const lines = [`Fused track ${layer.ids[track]}`];
-  for (const [source, own] of caption.members) {
-    lines.push(`from ${sources[source].name}: ${sources[source].ids[own]}`);
-  }
+  lines.push(...caption.members.map((member) => `from ${memberName(member)}`));
   lines.push(...caption.details.map(([key, value]) => `${key}: ${value}`));
   const course = Math.round(layer.course[row] + 360) % 360;
   lines.push(`${layer.speed[row].toFixed(1)} m/s, course ${course}°`);
@@ -136,34 +169,160 @@ function describe({ layer, track, row, caption }) {
   return lines;
 }
 
-function drawHover(live) {
+/** The track under the pointer. A fused one comes before a source's. */
+function pointedAt(live) {
   const distance = ({ at }) => Math.hypot(at[0] - pointer[0], at[1] - pointer[1]);
-  const near = pointer && !dragged ? live.filter((each) => distance(each) < REACH) : [];
-  const chosen = near.sort((a, b) => !a.caption - !b.caption || distance(a) - distance(b))[0];
-  tip.hidden = !chosen;
-  if (!chosen) return;
-  circle(chosen.at, 9, MARK, false);
-  for (const [source, own] of chosen.caption?.members ?? []) {
+  const near = pointer && !dragged ? live.filter((each) => each.layer.on && distance(each) < REACH) : [];
+  return near.sort((a, b) => !a.caption - !b.caption || distance(a) - distance(b))[0];
+}
+
+function drawMembers({ at, caption }) {
+  circle(at, 9, MARK, false);
+  for (const [source, own] of caption?.members ?? []) {
     const row = newest(sources[source], own);
     if (row < 0) continue;
     circle(spot(sources[source], row), 5, sources[source].colour, false);
-    pen.beginPath();
-    pen.moveTo(...chosen.at);
-    pen.lineTo(...spot(sources[source], row));
-    pen.stroke();
+    line(at, spot(sources[source], row));
   }
-  tip.textContent = describe(chosen).join("\n");
+}
+
+function drawHover(live) {
+  const pointed = pointedAt(live);
+  tip.hidden = !pointed || same(pointed, chosen);
+  if (tip.hidden) return;
+  drawMembers(pointed);
+  tip.textContent = describe(pointed).join("\n");
   const beside = (at, size, room) => Math.max(0, at + 16 + size > room ? at - 16 - size : at + 16);
   tip.style.left = `${beside(pointer[0], tip.offsetWidth, view.width)}px`;
   tip.style.top = `${beside(pointer[1], tip.offsetHeight, view.height)}px`;
 }
 
-function matches(live) {
-  const wanted = element("find").value.trim().toLowerCase();
-  if (!wanted) return [];
-  return live.filter(({ layer, track, caption }) =>
-    [`#${layer.ids[track]}`, ...(caption?.details ?? []).map((pair) => pair[1])]
-      .some((text) => text.toLowerCase().includes(wanted)));
+/** What stands between a fused track with one member and another fused track, in sentences. */
+function objections(one, other) {
+  const [[source]] = one.caption.members, theirs = new Map(other.caption.marks), reasons = [];
+  for (const [key, value] of one.caption.marks) {
+    const their = theirs.get(key);
+    if (value && their && value !== their) reasons.push(`They differ in ${key}: ${value} and ${their}.`);
+  }
+  const rival = other.caption.members.find((member) => member[0] === source);
+  if (rival && other.caption.members.length > 1) reasons.push(`It is paired with another, ${memberName(rival)}.`);
+  else if (rival) reasons.push(`Both are of one source, ${sources[source].name}.`);
+  const [x, y] = [fused.x, fused.y].map((column) => column[other.row] - column[one.row]);
+  const [xx, xy, yy] = [fused.xx, fused.xy, fused.yy].map((column) => column[other.row] + column[one.row]);
+  const distance = Math.hypot(x, y), east = distance ? x / distance : 1, north = distance ? y / distance : 0;
+  const precision = (yy * east ** 2 - 2 * xy * east * north + xx * north ** 2) / (xx * yy - xy ** 2);
+  const allowed = Math.sqrt(GATE / precision) || 0;
+  const unexplained = !reasons.length && distance <= allowed;
+  reasons.push(`It is ${metres(distance)} away, where the errors allow ${metres(allowed)}.`);
+  if (unexplained) reasons.push("So the cause is not in these positions; compare their velocities, heights and histories.");
+  return reasons;
+}
+
+function drawRejected(one, live) {
+  const distance = ({ at }) => Math.hypot(at[0] - one.at[0], at[1] - one.at[1]);
+  const others = live.filter((each) => each.caption && each !== one);
+  if (!others.length) return "There is no other track to pair with at this time.";
+  const other = others.reduce((a, b) => distance(b) < distance(a) ? b : a);
+  pen.strokeStyle = MARK;
+  line(one.at, other.at, [4, 4]);
+  const name = `${fusedName(other.track, other.caption)} (${other.caption.members.map(memberName).join(", ")})`;
+  return [`Nearest rejected partner: ${name}`, ...objections(one, other)].join("\n");
+}
+
+/** Plots each source's separation through a fused track's life. Says whether there is any. */
+function drawSeparations(track) {
+  const first = fused.edges[track], end = fused.edges[track + 1];
+  const series = fused.apart.map((column) => column.subarray(first, end));
+  const known = series.flatMap((own) => [...own]).filter((value) => !isNaN(value));
+  if (!known.length) return false;
+  const chart = element("chart").getContext("2d"), top = Math.max(known.reduce((a, b) => Math.max(a, b)), 0.01);
+  const from = fused.frames[first], to = fused.frames[end - 1];
+  const across = (own) => 2 + 276 * (times[own] - times[from]) / (times[to] - times[from] || 1);
+  chart.setTransform(2, 0, 0, 2, 0, 0);
+  chart.clearRect(0, 0, 280, 120);
+  chart.fillStyle = "#f3f4f6";
+  chart.fillRect(0, 16, 280, 88);
+  chart.lineCap = chart.lineJoin = "round";
+  // Two sources are equally far from each other, so each line is thinner than the one below it.
+  series.forEach((own, source) => {
+    chart.strokeStyle = sources[source].colour;
+    chart.lineWidth = 2.5 - 1.5 * source / (series.length - 1);
+    chart.beginPath();
+    own.forEach((value, i) => {
+      const at = [across(fused.frames[first + i]), 104 - 88 * value / top];
+      if (isNaN(own[i - 1])) chart.moveTo(...at);
+      chart.lineTo(...at);
+    });
+    chart.stroke();
+  });
+  chart.fillStyle = MARK;
+  chart.fillRect(across(frame), 16, 1, 88);
+  chart.fillStyle = "#555";
+  chart.font = "11px system-ui, sans-serif";
+  chart.fillText(`0 to ${metres(top)}`, 0, 11);
+  chart.fillText(timeOfDay(from), 0, 117);
+  chart.fillText(timeOfDay(to), 280 - chart.measureText(timeOfDay(to)).width, 117);
+  return true;
+}
+
+function drawChosen(live) {
+  element("chosen").hidden = !chosen;
+  if (!chosen) return;
+  const { layer, track } = chosen, now = live.find((each) => same(each, chosen));
+  if (now) drawMembers(now);
+  const absent = [`${layer.name}: ${layer.ids[track]}`, "It is not on the map at this time."];
+  element("facts").textContent = (now ? describe(now) : absent).join("\n");
+  element("reason").textContent = now?.caption?.members.length === 1 ? drawRejected(now, live) : "";
+  element("apart").hidden = !(layer === fused && drawSeparations(track));
+}
+
+/** The tracks that match at any time, with exact matches first, each at its first such row. */
+function matches(wanted) {
+  const grade = (texts) => texts.reduce((best, text) => {
+    const own = text.toLowerCase();
+    return Math.max(best, own === wanted || own === `#${wanted}` ? 2 : +own.includes(wanted));
+  }, 0);
+  const grades = data.captions.map(({ details, marks, members }) => grade([
+    ...[...details, ...marks].map((pair) => pair[1]), ...members.map(([source, own]) => sources[source].ids[own]),
+  ]));
+  const hits = [], used = new Set(data.captions.flatMap((caption) => caption.members.map(String)));
+  fused.ids.forEach((id, track) => {
+    const hit = { layer: fused, track, row: fused.edges[track], grade: 1.1 * grade([`#${id}`]) };
+    for (let row = fused.edges[track]; row < fused.edges[track + 1]; row++) {
+      const own = grades[captionNumbers[row]];
+      if (own > hit.grade) Object.assign(hit, { row, grade: own });
+    }
+    hits.push({ ...hit, name: fusedName(track, captionAt(hit.row)) });
+  });
+  sources.forEach((layer, source) => layer.ids.forEach((id, track) => {
+    if (used.has(`${source},${track}`)) return;
+    hits.push({ layer, track, row: layer.edges[track], grade: grade([id]), name: memberName([source, track]) });
+  }));
+  return hits.filter((hit) => hit.grade).sort((a, b) => b.grade - a.grade);
+}
+
+function search() {
+  const wanted = element("find").value.trim().toLowerCase(), list = element("found");
+  found = wanted ? matches(wanted) : [];
+  list.hidden = !wanted;
+  const count = found.length === 1 ? "1 track matches" : `${found.length} tracks match`;
+  list.textContent = !found.length ? "Nothing in the recording matches."
+    : count + (found.length > MOST_FOUND ? `; here are the first ${MOST_FOUND}.` : ".");
+  for (const hit of found.slice(0, MOST_FOUND)) {
+    const button = list.appendChild(document.createElement("button"));
+    button.textContent = `${hit.name}, from ${timeOfDay(hit.layer.frames[hit.row])}`;
+    button.onclick = () => goTo(hit);
+  }
+  redraw();
+}
+
+/** Chooses and centres a track, and moves to its time if it is not on the map now. */
+function goTo(hit) {
+  const now = liveTracks().find((each) => same(each, hit)), { layer, row } = now ?? hit;
+  if (!now) frame = layer.frames[row];
+  Object.assign(view, { x: layer.x[row], y: layer.y[row] });
+  chosen = hit;
+  play(false);
 }
 
 function draw() {
@@ -174,12 +333,15 @@ function draw() {
   pen.globalAlpha = 0.55;
   [...sources, fused].filter((layer) => layer.on).forEach(drawTrails);
   pen.globalAlpha = 1;
-  const live = liveTracks(), ours = live.filter((each) => each.caption);
-  for (const each of live) if (!each.caption) circle(each.at, 2.5, each.layer.colour, true);
+  const live = liveTracks(), shown = live.filter((each) => each.layer.on);
+  const ours = shown.filter((each) => each.caption);
+  if (ellipses.on) ours.forEach(drawEllipse);
+  for (const each of shown) if (!each.caption) circle(each.at, 2.5, each.layer.colour, true);
   pen.lineWidth = 1.5;
   for (const { at, caption } of ours) circle(at, 5, caption.members.length > 1 ? PAIRED : ALONE);
   if (labels.on) drawLabels(ours.sort((a, b) => !a.caption.label - !b.caption.label));
-  for (const { at } of matches(live)) circle(at, 13, MARK, false);
+  for (const each of shown) if (found.some((hit) => same(hit, each))) circle(each.at, 13, MARK, false);
+  drawChosen(live);
   drawHover(live);
   pen.lineWidth = 1;
   slider.value = frame;
@@ -232,7 +394,7 @@ function play(on) {
 
 document.title = element("title").textContent = data.title;
 element("summary").textContent = data.summary;
-for (const layer of [...sources, fused, labels]) {
+for (const layer of [...sources, fused, ellipses, labels]) {
   const label = document.createElement("label"), box = document.createElement("input");
   Object.assign(box, { type: "checkbox", checked: true });
   box.style.accentColor = layer.colour;
@@ -249,14 +411,17 @@ slider.max = last;
 slider.oninput = () => { frame = +slider.value; play(false); };
 element("play").onclick = () => play(!playing);
 element("fit").onclick = fit;
-element("trail").onchange = element("find").oninput = redraw;
-element("find").onkeydown = (event) => {
-  const [found] = event.key === "Enter" ? matches(liveTracks()) : [];
-  if (found) Object.assign(view, { x: found.layer.x[found.row], y: found.layer.y[found.row] });
+element("trail").onchange = redraw;
+element("close").onclick = () => { chosen = null; redraw(); };
+element("find").oninput = search;
+element("find").onkeydown = (event) => { if (event.key === "Enter" && found.length) goTo(found[0]); };
+element("key").open = innerWidth > 700;
+canvas.onclick = (event) => {
+  if (Math.hypot(event.offsetX - pressed[0], event.offsetY - pressed[1]) < 4) chosen = pointedAt(liveTracks());
   redraw();
 };
 canvas.onpointerdown = (event) => {
-  pointer = dragged = [event.offsetX, event.offsetY];
+  pointer = dragged = pressed = [event.offsetX, event.offsetY];
   canvas.setPointerCapture(event.pointerId);
 };
 canvas.onpointerup = canvas.onpointercancel = () => { dragged = null; redraw(); };

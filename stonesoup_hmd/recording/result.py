@@ -13,7 +13,6 @@ from stonesoup.types.track import Track
 
 from ..bias import Bias
 from ..functions.errors import FusionError
-from ..functions.linalg import Array
 from ..reader import TrackFileContents
 from ..reader.format import from_cell, to_cell
 from ..writer import TrackFileWriter
@@ -21,9 +20,9 @@ from ._fused import Fused
 from ._ground import Placed, clock
 from ._layers import fused_layer, local_layers, shown_times
 from ._measure import Measured
-from ._pairs import Pair, list_pairs, separations
+from ._pairs import Pair, list_pairs
 from ._tracks import Replay
-from ._truth import Score
+from ._truth import Truth
 from .folder import staging
 from .narrator import progress
 from .sources import Labels, Source
@@ -48,9 +47,8 @@ class FusionResult:
     summary : str
         The text of ``summary.txt``.
     score, scores
-        With a truth, the fused tracks' score, and a dict of each source's by name. A score is a
-        named tuple of ``error``, ``gospa``, ``id_changes``, ``nees`` and ``coverage``, which
-        :ref:`the manual <scoring-recordings>` defines. Without one, they are None and empty.
+        The fused tracks' :ref:`score against the truth <scoring-recordings>`, and a dict of each
+        source's by name. Without a truth, they are None and empty.
     """
 
     def __init__(
@@ -62,16 +60,17 @@ class FusionResult:
         chosen: Sequence[str],
         lines: Sequence[str],
         labels: Labels,
-        score: Score | None,
-        scores: Mapping[str, Score],
+        truth: Truth | None,
     ) -> None:
-        self._read, self._placed, self._fused, self._labels = read, placed, fused, labels
+        self._read, self._placed, self._fused = read, placed, fused
+        self._label_keys = [*labels.identities, *labels.classes]
         self.biases: Mapping[str, Bias] = fused.biases or {}
         self.accuracies = measured.accuracies
         assumed = [f"{own.name}: {text}" for own in read for text in own.contents.assumptions]
         self.assumptions = [*assumed, *chosen]
         self.summary = "\n".join(lines)
-        self.score, self.scores = score, scores
+        self.score = truth.fused if truth else None
+        self.scores = truth.scores if truth else {}
 
     @cached_property
     def tracks(self) -> set[Track]:
@@ -82,16 +81,11 @@ class FusionResult:
     def pairs(self) -> list[Pair]:
         """Which local tracks went into each fused track, from when to when.
 
-        Each entry is a named tuple with the columns of ``pairs.csv``: ``fused_id``, ``source``,
-        ``local_id``, ``start``, ``end``, ``separation`` and ``probability``. A local track that
-        leaves and returns has an entry for each spell.
+        Each entry is a named tuple with the columns of ``pairs.csv``. A local track that leaves
+        and returns has an entry for each spell.
         """
-        pairs = list_pairs(self._fused.table, self._placed, self._separations)
+        pairs = list_pairs(self._fused.table, self._placed)
         return sorted(pairs, key=lambda pair: (int(pair.fused_id), pair.start, pair.source))
-
-    @cached_property
-    def _separations(self) -> Array:
-        return separations(self._fused.table, self._placed)
 
     def to_dataframe(self) -> Any:
         """The rows of ``fused.csv``, as a :class:`pandas.DataFrame`. Only this needs pandas."""
@@ -128,13 +122,10 @@ class FusionResult:
         if pictures:
             self._draw(figure, page)
         summary.write_text(self.summary + "\n", encoding="utf-8")
-        causes = [
-            (own.name, *entry)
-            for own in self._read
-            for entry in sorted(
-                (own.contents.left_out | self._fused.refused.get(own.name, {})).items()
-            )
-        ]
+        causes = []
+        for source in self._read:
+            lines = source.contents.left_out | self._fused.refused.get(source.name, {})
+            causes += [(source.name, *entry) for entry in sorted(lines.items())]
         _write_table(left_out, ["source", "line", "cause"], causes)
 
     def _draw(self, figure: Path, page: Path) -> None:
@@ -146,9 +137,7 @@ class FusionResult:
         start, end = map(clock, times[[0, -1]])
         title = f"Fused tracks, {start} to {end.removeprefix(start[:11])} UTC"
         local = local_layers(self._placed, times)
-        fused = fused_layer(
-            self._fused.table, times, self._placed.sources, self._separations, self._labels
-        )
+        fused = fused_layer(self._fused.table, times, self._placed, self._label_keys)
         draw(figure, title, self._placed.ground.origin is not None, local, *fused)
         write_page(page, title, self.summary, times, local, *fused)
 

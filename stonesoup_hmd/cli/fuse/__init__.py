@@ -95,7 +95,6 @@ def _fuse(files: Sequence[Path], arguments: argparse.Namespace, console: _Consol
             f"--reference is {arguments.reference!r}, but the files are {', '.join(paths)}"
         )
     keywords = {name: getattr(arguments, name) for name in _KEYWORDS}
-    keywords |= file_settings(
-        arguments, paths | ({TRUTH: arguments.truth} if arguments.truth else {})
-    )
+    addressed = paths | {TRUTH: arguments.truth} if arguments.truth else paths
+    keywords |= file_settings(arguments, addressed)
     return fuse_recordings(paths, reference=reference, narrator=console, **keywords)

@@ -106,9 +106,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("files", nargs="*", type=Path, metavar="FILE", help="a CSV file of one source's tracks")
     add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
     add("--demo", action="store_true", help="simulate three sensors' files, and fuse those")
-    add(
-        "--truth", type=Path, metavar="FILE", help="true tracks, to score the files and the result"
-    )
+    add("--truth", type=Path, metavar="FILE", help="true tracks, to score against")
     add("--no-pictures", action="store_true", help="skip the figure and the page")
 
     add = parser.add_argument_group("fusion").add_argument
