@@ -106,6 +106,14 @@ class Part:
         found.covars[:, ::2, ::2] += self.slow
         return found
 
+    def plots(self) -> tuple[Array, Array]:
+        """The rows as states, with their white noise. A velocity that is not stated is zero."""
+        means = np.dstack([self.series.path, np.nan_to_num(self.velocities)])
+        means = means.reshape(len(means), -1)
+        covars = self.variances.repeat(2, 1)[..., None] * np.eye(means.shape[1])
+        covars[:, ::2, ::2] = self.series.covars
+        return means, covars
+
     def weigh_velocities(self) -> float | None:
         """Set and give the likeliest deviation of those that predict positions best."""
         default = (self.provenance[:, 1] == Provenance.DEFAULT) & ~np.isnan(self.velocities[:, 0])
@@ -153,7 +161,7 @@ def _part(contents: TrackFileContents, whole: Series, axes: slice) -> Part:
 class Errors:
     """A source's parts, and its horizontal plots if its rows may have come from a filter."""
 
-    def __init__(self, source: Source, start: np.datetime64) -> None:
+    def __init__(self, source: Source, start: np.datetime64, hindsight: bool) -> None:
         self._contents, self.sited = source.contents, source.site is not None
         #: The table's rows in order of track, as the parts have them.
         self.rows = np.argsort(source.tracks[1], kind="stable")
@@ -164,7 +172,7 @@ class Errors:
         covars = table.covars * outer(self._metres)
         whole = Series((table.times - start) / np.timedelta64(1, "s"), starts, self.path, covars)
         #: The horizontal part, with the rows as they stand.
-        self.level = _part(table, whole, slice(0, 2)).fitted(self.sited)
+        self.level = (stated := _part(table, whole, slice(0, 2))).fitted(self.sited)
         #: The parts that are in force: that or the plots, and then any vertical one.
         self.parts = [self.level]
         if table.axes == 3:
@@ -186,6 +194,9 @@ class Errors:
                     plots.process_noise or 0
                 ):
                     self.parts[0] = plots
+                if self.states_filter and hindsight:
+                    # A smoother needs the plots of any filter, and their errors are white.
+                    self.parts[0] = replace(plots, slow=stated.slow)
 
     @property
     def as_read(self) -> bool:
@@ -196,16 +207,21 @@ class Errors:
         """The table of causal states for each part's process noise, and the rows gated."""
         if self.as_read:
             return self._contents, 0
+        found = [part.filter(own) for part, own in zip(self.parts, process_noises)]
+        means, covars = self.tabled([own[:2] for own in found])
+        gated = np.any([own.gated for own in found], 0)
+        return replace(self._contents, means=means, covars=covars), int(gated.sum())
+
+    def tabled(self, states: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Each part's means and covariances, in the order and the units of the source's table."""
         means, covars = self._contents.means.copy(), np.zeros_like(self._contents.covars)
-        gated = np.zeros(len(means), bool)
-        for part, process_noise in zip(self.parts, process_noises):
-            found, own = part.filter(process_noise), slice(2 * part.axes.start, 2 * part.axes.stop)
+        for part, (mean, covar) in zip(self.parts, states):
+            own = slice(2 * part.axes.start, 2 * part.axes.stop)
             metres, read = self._metres[:, own], means[self.rows, own]
-            found.means[:, ::2] -= self.path[:, part.axes]
+            mean[:, ::2] -= self.path[:, part.axes]
             read[:, 1::2] = 0
-            means[self.rows, own] = read + found.means / metres
-            covars[self.rows, own, own] = found.covars / outer(metres)
-            gated |= found.gated
+            means[self.rows, own] = read + mean / metres
+            covars[self.rows, own, own] = covar / outer(metres)
         if self._contents.geodetic:
             means[:, 2] = np.clip(means[:, 2], -90, 90)
-        return replace(self._contents, means=means, covars=covars), int(gated.sum())
+        return means, covars

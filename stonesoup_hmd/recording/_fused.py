@@ -1,5 +1,6 @@
 """What any way of fusing must give. The result, summary and pictures are made from this."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class Fused(NamedTuple):
     refused: dict[str, dict[int, str]]
     #: How many of each source's rows lay so far off their track that a prediction stood in.
     gated: dict[str, int]
+    #: Sentences for the summary, on what was found while fusing.
+    notes: Sequence[str] = ()
 
     def paired(self) -> Array:
         """Shape (N,): whether each row has two sources or more."""

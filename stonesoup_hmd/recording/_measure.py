@@ -50,11 +50,13 @@ class Measured(NamedTuple):
 
 def measure(placed: Placed, options: Options, spell: Spell) -> Measured:
     """Fit each source alone, then hold it against the others, and add to its assumptions."""
-    errors = [Errors(source, placed.times[0]) for source in placed.sources]
+    errors = [Errors(source, placed.times[0], options.hindsight) for source in placed.sources]
     comparison = _Comparison(placed, errors)
     comparison.undo_suspected_filters()
     noises = [options.process_noise or _process_noise(errors, part) for part in (0, 1)]
     accuracies, (slows, biased) = {}, comparison.slow_errors(options.bias)
+    # Hindsight finds its own, once the biases are out.
+    slows *= not options.hindsight
     for source, own, slow in zip(placed.sources, errors, slows):
         accuracies[source.name] = float(np.sqrt(np.median(variances(source))))
         if not own.as_read:
@@ -65,8 +67,11 @@ def measure(placed: Placed, options: Options, spell: Spell) -> Measured:
             accuracies[source.name] = level.accuracy()
             rates = [part.weigh_velocities() for part in own.parts]
             kept = [text for text in source.contents.assumptions if _holds(text, own, rates)]
-            found = _findings(own, rates, float(np.median(room)), spell)
-            source.contents = replace(source.contents, assumptions=[*kept, *found])
+            kept += _findings(own, rates, float(np.median(room)), spell)
+            kept += ["Its rows are Kalman-filtered before they are fused."] * (
+                not options.hindsight
+            )
+            source.contents = replace(source.contents, assumptions=kept)
     interval = _interval(placed.sources, placed.times, options.interval, spell)
     suspects = [placed.sources[i].name for i in biased]
     by_name = dict(zip(accuracies, errors))
@@ -182,7 +187,6 @@ def _findings(
             yield f"Its {names[1]} {worth}, as measured ({spell('velocity_accuracy')})."
     if slow:
         yield f"Slow errors of {np.sqrt(slow):,.1f} m are included, going by the other sources."
-    yield "Its rows are Kalman-filtered before they are fused."
 
 
 def _interval(

@@ -59,6 +59,8 @@ def choices(
         f"The rule is {RULES[options.rule][1]} ({spell('rule')}), and the strategy is "
         f"{options.strategy} ({spell('strategy')}).",
     ]
+    if options.hindsight:
+        lines[-1] = f"Whole tracks are paired and smoothed in hindsight ({spell('hindsight')})."
     if keys := ", ".join(labels.identities):
         lines.append(f"Targets are identified by {keys} ({spell('identity')}).")
     if keys := ", ".join(labels.classes):
@@ -113,7 +115,7 @@ def summarise(sources: Sequence[Source], fused: Fused, narrator: Narrator) -> li
         lines += [f"Bias suspected: {text}; try {bias}, or {reference}" for text in suspicions]
     elif paired:
         lines.append(f"No bias is suspected. {bias} makes a closer search.")
-    return lines
+    return [*lines, *fused.notes]
 
 
 def _suspicions(warnings: Iterable[Warning]) -> Iterator[str]:

@@ -12,6 +12,7 @@ from ._measure import measure
 from ._screen import restore_names, screen
 from ._summary import choices, describe, summarise, warn_of_bias
 from ._truth import Truth
+from .hindsight import fuse_hindsight
 from .narrator import Narrator
 from .options import Options, by_source
 from .result import FusionResult
@@ -21,15 +22,17 @@ from .sources import TRUTH, named, read_sources, shared_labels
 def fuse_recordings(
     sources: Mapping[str, Any] | Sequence[Any],
     *,
+    hindsight: bool = False,
     rule: str = "hmd",
-    strategy: str = "fresh",
+    strategy: str | None = None,
     process_noise: float | None = None,
     interval: float | timedelta | None = None,
     origin: Sequence[float] | None = None,
     identity: str | Sequence[str] = (),
     classes: str | Sequence[str] = (),
-    bias: bool = False,
+    bias: bool | None = None,
     reference: str | None = None,
+    keep_all: bool = False,
     truth: Any = None,
     narrator: Narrator | None = None,
     **settings: Any,
@@ -45,8 +48,11 @@ def fuse_recordings(
         The recordings by name. Each is a path, a :class:`TrackFileReader`, a collection of
         finished tracks, or an iterable of ``(time, tracks)`` such as a tracker, a reader or a
         feeder. In a list, a file gives its own name, and others are ``source_1`` and so on.
+    hindsight : bool
+        Whether to use each whole recording for every time, in place of the replay, and so give
+        one smooth track for each target. See :doc:`/hindsight`.
     rule, strategy : str
-        How estimates are combined, and what is combined.
+        How estimates are combined, and in a replay what is combined (by default, ``"fresh"``).
     process_noise : float, optional
         Of the constant-velocity model, in m²/s³.
     interval : float or datetime.timedelta, optional
@@ -55,10 +61,12 @@ def fuse_recordings(
         The latitude, longitude[ and altitude] from which the fused x and y are east and north.
     identity, classes : str or list of str
         Columns, or metadata keys, that name a target, and that give its kind.
-    bias : bool
-        Whether to estimate and correct each source's bias.
+    bias : bool, optional
+        Whether to estimate and correct each source's bias. By default, only in hindsight.
     reference : str, optional
         The name of a source to trust as unbiased. It turns ``bias`` on.
+    keep_all : bool
+        Whether hindsight keeps a cluttered source's brief, unpaired tracks, as a replay does.
     truth : optional
         What to score the sources and the result against: anything that a source can be, or Stone
         Soup's ground-truth paths. In the settings its name is ``"truth"``.
@@ -83,11 +91,14 @@ def fuse_recordings(
     """
     narrator, given = narrator or Narrator(), named(sources)
     spell = narrator.spell
-    options = Options(rule, strategy, process_noise, interval, origin, bias, reference)
+    options = Options(
+        rule, strategy, process_noise, interval, origin, bias, reference, hindsight, keep_all
+    )
 
     if truth is not None and TRUTH in given:
         raise FusionError(f"a source is named {TRUTH!r}, as {spell('truth')} is; rename it")
     settings = by_source(settings, given if truth is None else [*given, TRUTH])
+    options.settle(settings, spell)
 
     with narrator.listening():
         read = read_sources(given, settings, options.origin, narrator)
@@ -104,19 +115,30 @@ def fuse_recordings(
     narrator.tell_warnings()
 
     with narrator.listening():
-        fused = fuse_live(placed, measured, labels, options)
+        if hindsight:
+            fused = fuse_hindsight(placed, measured, labels, options, spell)
+        else:
+            fused = fuse_live(placed, measured, labels, options)
         if not fused.table.rows_used:
             raise FusionError(" ".join(["no track could be fused.", *narrator.texts[-1:]]))
         restore_names(fused, placed.sources)
-        warn_of_bias(measured, narrator)
+        if not (hindsight and options.bias):
+            warn_of_bias(measured, narrator)
         if placed.overlaps and len(placed.sources) > 1 and not fused.paired().any():
+            advice = "" if hindsight else f", or try {spell('bias')}"
             warn(
                 f"No track was paired. If the files show the same targets, check {spell('site')}, "
-                f"{spell('timezone')} and {spell('accuracy')}, or try {spell('bias')}.",
+                f"{spell('timezone')} and {spell('accuracy')}{advice}.",
                 "unpaired",
             )
     narrator.tell_warnings()
     narrator.say("", "Summary", *(f"  {line}" for line in summarise(read, fused, narrator)))
     if truth:
         narrator.say("", *truth.compare(fused.table))
+    if not hindsight:
+        narrator.say(
+            "",
+            "This is what a live centre would have shown. For the best account of what happened, "
+            f"set {spell('hindsight')}.",
+        )
     return FusionResult(inputs, placed, measured, fused, chosen, narrator.lines, labels, truth)

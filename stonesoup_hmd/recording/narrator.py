@@ -16,7 +16,12 @@ Spell = Callable[..., str]
 #: Work that takes less than this many seconds shows no progress.
 PATIENCE = 2.0
 _COUNTED = "left_out.csv lists any more."
-_TERMS = {"bias": "bias=True", "contents.left_out": "left_out.csv"}
+_TERMS = {
+    "hindsight": "hindsight=True",
+    "no_bias": "bias=False",
+    "bias": "bias=True",
+    "contents.left_out": "left_out.csv",
+}
 
 
 def printable(text: object) -> str:

@@ -42,24 +42,42 @@ class Options:
     """The settings that are for the whole run. None leaves one to be chosen from the data."""
 
     rule: str
-    strategy: str
+    #: A name, once checked.
+    strategy: Any
     process_noise: float | None
     #: In seconds, once checked.
     interval: Any
     #: A :data:`Place`, once checked.
     origin: Any
-    bias: bool
+    #: True or False, once checked.
+    bias: Any
     reference: str | None
+    hindsight: bool
+    keep_all: bool
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
-        check_choice("strategy", self.strategy, STRATEGIES)
+        check_choice("strategy", "fresh" if self.strategy is None else self.strategy, STRATEGIES)
         self.process_noise = as_size("process_noise", self.process_noise)
         self.interval = as_size("interval", self.interval)
         self.origin = as_place("origin", self.origin)
-        if self.bias not in (True, False):
-            raise FusionError(f"bias is {self.bias!r}; give True or False")
-        self.bias = self.bias or self.reference is not None
+        for name in "bias", "hindsight", "keep_all":
+            if (value := getattr(self, name)) not in (True, False, None):
+                raise FusionError(f"{name} is {value!r}; give True or False")
+
+    def settle(self, settings: Mapping[Any, dict], spell: Spell) -> None:
+        """Refuse what has no meaning in hindsight, and fill in the defaults that depend on it."""
+        idle = ["strategy"] * (self.strategy is not None)
+        idle += ["max_age" for own in settings.values() if "max_age" in own]
+        if self.hindsight and idle:
+            raise FusionError(
+                f"{spell(idle[0])} is for a live replay, and has no meaning with "
+                f"{spell('hindsight')}; leave one of them out"
+            )
+        if self.hindsight and self.bias is False and self.reference is not None:
+            raise FusionError(f"{spell('reference')} has no meaning with {spell('no_bias')}")
+        self.strategy = self.strategy or "fresh"
+        self.bias = self.reference is not None or self.bias
 
     def check_comparable(self, names: list[str], spell: Spell) -> None:
         """Refuse to estimate biases unless the sources that have rows allow it."""
@@ -68,6 +86,8 @@ class Options:
                 f"{spell('bias')} and {spell('reference')} need two files or more with rows to "
                 "compare"
             )
+        if self.bias is None:
+            self.bias = self.hindsight and len(names) > 1
         if self.reference not in (None, *names):
             raise FusionError(
                 f"{spell('reference')} is {self.reference!r}, but the sources with rows are "

@@ -1,6 +1,6 @@
 """Fuse the simulated recordings and the airport's, with no flags, and print how well it went.
 
-``python tests/benchmarks/recordings.py [--seed N] [scene ...] [airport]``
+``python tests/benchmarks/recordings.py [--hindsight] [--seed N] [scene ...] [airport]``
 """
 
 import argparse
@@ -51,11 +51,12 @@ def fused(paths, **settings):
         return fuse_recordings(paths, **settings), caught
 
 
-def scene_line(name, seed):
+def scene_line(name, seed, hindsight):
     with TemporaryDirectory() as folder:
         recording = record(name, seed, Path(folder))
-        result, caught = fused(recording.paths, **recording.settings)
-    found, (best, live, _) = score(result, recording, caught), PROTOTYPE[name]
+        result, caught = fused(recording.paths, hindsight=hindsight, **recording.settings)
+    found, best = score(result, recording, caught), PROTOTYPE[name][0]
+    live = PROTOTYPE[name][1 + hindsight]
     causes = sorted({getattr(own.message, "cause", str(own.message)) for own in caught})
     return (
         f"{name:13}{found.best:6.1f} ({best:4.1f}){found.error:7.1f} ({live:5.1f})"
@@ -135,14 +136,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*SCENES, "airport"])
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--hindsight", action="store_true")
     arguments = parser.parse_args()
     print("Scene          Best (prototype's) Fused  Ratio Tracks  Wrong   NEES Covered  Warnings")
     for name in arguments.names:
         if name != "airport":
-            print(scene_line(name, arguments.seed), flush=True)
+            print(scene_line(name, arguments.seed, arguments.hindsight), flush=True)
         elif AIRPORT.exists():
             for year in "2016", "2020":
-                print(airport_line(AIRPORT / year), flush=True)
+                print(airport_line(AIRPORT / year, hindsight=arguments.hindsight), flush=True)
         else:
             print("The airport's recordings are absent.")
 

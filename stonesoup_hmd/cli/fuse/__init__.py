@@ -24,6 +24,8 @@ _KEYWORDS = (
     "identity",
     "classes",
     "bias",
+    "hindsight",
+    "keep_all",
     "truth",
 )
 
@@ -73,7 +75,12 @@ def _run(arguments: argparse.Namespace) -> None:
     with staging(arguments.out, names, inputs, "choose another folder with --out") as stage:
         if arguments.demo:
             console.say(*_demo.STORY, "")
-            arguments.files, arguments.bias = _demo.write_sources(stage), True
+            arguments.files, arguments.bias = (
+                _demo.write_sources(stage),
+                arguments.bias in (None, True),
+            )
+            # The demo is replayed only if a flag of the replay asks for that.
+            arguments.hindsight |= not (arguments.strategy or arguments.max_age)
         result = _fuse(arguments.files, arguments, console)
         with console.listening():
             result.fill(stage, not arguments.no_pictures)
@@ -81,9 +88,11 @@ def _run(arguments: argparse.Namespace) -> None:
     *most, last = (name for name in FILES if not (arguments.no_pictures and name in PICTURES))
     console.say("", f"Wrote {', '.join(most)} and {last} to {arguments.out}")
     if arguments.demo:
+        files = " ".join(str(arguments.out / name) for name in _demo.FILES)
         console.say(
             "The demo's own files are there too, as examples of the format. To fuse them again:",
-            f"  stonesoup-hmd fuse {' '.join(str(arguments.out / n) for n in _demo.FILES)} --bias",
+            f"  stonesoup-hmd fuse {files} --hindsight",
+            "To see what a live centre would have shown, give --bias in place of --hindsight.",
         )
 
 

@@ -110,6 +110,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-pictures", action="store_true", help="skip the figure and the page")
 
     add = parser.add_argument_group("fusion").add_argument
+    add("--hindsight", action="store_true", help="use the whole recording, and smooth each track")
+    add("--keep-all", action="store_true", help="in hindsight, keep tracks that look like clutter")
     add(
         "--rule",
         choices=RULES,
@@ -120,7 +122,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--strategy",
         choices=STRATEGIES,
-        default="fresh",
         metavar="NAME",
         help=f"what is combined: {', '.join(STRATEGIES)} (default: fresh)",
     )
@@ -143,7 +144,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="a column that gives a kind of target; different kinds are never fused",
     )
-    add("--bias", action="store_true", help="estimate each file's bias, and correct it")
+    add(
+        "--bias",
+        action=argparse.BooleanOptionalAction,
+        help="estimate each file's bias, and correct it (default: only in hindsight)",
+    )
     add("--reference", metavar="FILE", help="the file to trust as unbiased; implies --bias")
 
     add = parser.add_argument_group(

@@ -1,0 +1,184 @@
+"""Which pieces are of one target: cutting, pairing, stitching, and telling clutter."""
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import expit, logsumexp
+
+from ...functions.filtering import GATE
+from ...functions.linalg import Array
+from ...functions.trajectory import Paths, motion, on_axes
+from ...picture.account import Lifetimes
+from ._compare import Comparison, squares
+from ._pieces import Pieces
+from .tuning import Tuning
+
+
+class Links:
+    """Joins pieces into groups, the best link first, unless two members could not be one target.
+
+    At each instant a pair gains (gate − χ²) / 2, and loses no more than it could gain.
+    """
+
+    def __init__(self, seen: Comparison) -> None:
+        self._seen, self._pieces, self._squares = seen, seen.pieces, seen.squares()
+        gains = np.maximum(Tuning.gate - self._squares, -Tuning.gate) / 2
+        self._gains = (
+            seen.mean(gains) * seen.counts - (seen.overlaps - seen.counts) * Tuning.gate / 2
+        )
+        self._scores = np.where(seen.barred, -np.inf, self._gains * (1 + seen.named))
+        self._known = dict(zip(map(tuple, seen.pairs.T.tolist()), self._gains.tolist()))
+        #: Each piece's group, and the probability of its best pairing.
+        self.groups, self.sureness = np.arange(len(seen.firsts)), np.ones(len(seen.firsts))
+        self._members = {own: np.array([own]) for own in self.groups.tolist()}
+        self._labels = self._pieces.labels.copy()
+
+    def cuts(self) -> Array:
+        """The rows at which two pieces that long were each other's best match part for good."""
+        seen, pieces, found = self._seen, self._pieces, list[int]()
+        costs = np.where(self._squares < Tuning.gate, -self._scores[seen.pair], np.inf)
+        best, near = seen.unrivalled(costs), self._squares < 4 * Tuning.gate
+        lasting = np.bincount(seen.pair, best) >= max(3, Tuning.manoeuvre / seen.step)
+        level, times = pieces.parts[0], seen.times[seen.points[0]]
+        nameless = ~pieces.labels[:, : pieces.identities].any(1)
+        stamps = level.tracks + 1j * level.times
+        for sign, ends in (1, seen.lasts), (-1, seen.firsts):
+            agreed, close = np.full((2, len(lasting)), -np.inf)
+            np.maximum.at(agreed, seen.pair[best], sign * times[best])
+            np.maximum.at(close, seen.pair[near], sign * times[near])
+            rests = sign * ends[seen.pairs] * seen.step - close
+            parted = lasting & (rests.min(0) > 1.5 * seen.step)
+            # A track that ends soon after has merely strayed, and the other is left whole.
+            brief = rests < Tuning.manoeuvre
+            sides, pairs = (parted & (brief | ~brief.any(0)) & nameless[seen.pairs]).nonzero()
+            found += list(
+                np.searchsorted(stamps, seen.pairs[sides, pairs] + 1j * sign * agreed[pairs])
+            )
+        return np.array(found, int)
+
+    def _join(self, one: int, other: int) -> bool:
+        """Put two pieces' groups together if they can be, and say whether they now are."""
+        seen, pieces = self._seen, self._pieces
+        small, large = sorted(self.groups[[one, other]], key=lambda own: len(self._members[own]))
+        if small == large:
+            return True
+        labels = self._labels[[small, large]]
+        if ((labels[0] != labels[1]) & labels.all(0)).any():
+            return False
+        both, gain = np.meshgrid(self._members[small], self._members[large]), 0.0
+        both = np.sort(np.reshape(both, (2, -1)), 0)
+        overlaps = seen.lasts[both].min(0) - seen.firsts[both].max(0) + 1
+        for (i, j), overlap in zip(both.T[overlaps > 0].tolist(), overlaps[overlaps > 0]):
+            if pieces.sources[i] != pieces.sources[j]:
+                gain += self._known.get((i, j), -overlap * Tuning.gate / 2)
+                continue
+            # A tracker may coast its old track for a while after it has started the new one.
+            ends, starts = pieces.ends[[i, j]], pieces.starts[[i, j]]
+            if ends.min() - starts.max() >= min(Tuning.lookahead, (ends - starts).min() / 2):
+                return False
+        if gain < -Tuning.gate:
+            return False
+        self.groups[self._members[small]], self._labels[large] = large, labels.max(0)
+        self._members[large] = np.append(self._members[large], self._members.pop(small))
+        return True
+
+    def pair(self) -> None:
+        """Join pieces that are seen together, and weigh each pair against its best rival."""
+        seen, order = self._seen, np.argsort(-self._scores, kind="stable")
+        order = order[self._scores[order] > 0]
+        pairs, odds = seen.pairs[:, order], (self._scores * seen.mean(seen.weights(0)[1]))[order]
+        made = np.array([self._join(*own) for own in pairs.T], bool)
+        rivals, best = np.zeros(len(self.groups)), np.zeros(len(self.groups))
+        for side in pairs:
+            np.maximum.at(rivals, side[~made], odds[~made])
+        for side in pairs:
+            np.maximum.at(best, side[made], expit(odds - rivals[pairs].max(0))[made])
+        self.sureness = np.where(best > 0, best, 0.5)
+
+    def stitch(self, paths: list[Paths]) -> None:
+        """Join groups end to start, if that is likelier than a new target, or has one identity."""
+        pieces, model, every = self._pieces, self._pieces.models[0], np.arange(len(self.groups))
+        tails, heads = (
+            [own.at(every, times) for own in paths] for times in (pieces.ends, pieces.starts)
+        )
+        lasts = np.array([own[pieces.ends[own].argmax()] for own in self._members.values()])
+        firsts = np.array([own[pieces.starts[own].argmin()] for own in self._members.values()])
+        speed = max(np.percentile(np.hypot(*paths[0].means[:, 2:].T), 99), 1.0)
+        starts = np.column_stack([heads[0][0][:, :2], speed * pieces.starts])[firsts]
+        ends = np.column_stack([tails[0][0][:, :2], speed * pieces.ends])[lasts]
+        near = KDTree(starts).query(
+            ends, list(range(1, min(4 * Tuning.neighbours, len(starts)) + 1))
+        )[1]
+        found = [(lasts.repeat(near.shape[1]), firsts[near.ravel()], 0.0)]
+        tracks = pieces.locals[pieces.firsts] + 1, Tuning.same_id_odds
+        names = [(own, Tuning.identity_odds) for own in pieces.labels.T[: pieces.identities]]
+        for codes, odds in (tracks, *names):
+            # Each piece follows whichever of its name's earlier pieces went on longest.
+            order = np.lexsort([pieces.starts, codes])
+            ranks = np.lexsort([pieces.ends[order], codes[order]]).argsort()
+            before = order[ranks.argsort()[np.maximum.accumulate(ranks)]][:-1]
+            same = (codes[before] == codes[order[1:]]) & (codes[before] > 0)
+            found.append((before[same], order[1:][same], odds))
+        old, new, bonus = (
+            np.concatenate(own) for own in zip(*(np.broadcast_arrays(*own) for own in found))
+        )
+        gaps = pieces.starts[new] - pieces.ends[old]
+        (move, drive), fits = motion(gaps), []
+        for part, (tail, head) in enumerate(zip(tails, heads)):
+            step, noise = (
+                on_axes(move, 2 - part),
+                on_axes(drive, 2 - part) * pieces.models[part].noise,
+            )
+            misses = head[0][new] - np.einsum("nij,nj->ni", step, tail[0][old])
+            covars = step @ tail[1][old] @ step.swapaxes(1, 2) + head[1][new]
+            slow = pieces.mean(pieces.parts[part].slow)
+            covars[:, : 2 - part, : 2 - part] += (slow[old] + slow[new])[:, None, None] * np.eye(
+                2 - part
+            )
+            covars = covars + np.multiply.outer(Tuning.gap_noises, noise)
+            fits.append((squares(misses[None], covars), np.linalg.slogdet(2 * np.pi * covars)[1]))
+        # New targets appear anywhere in the scene, at any velocity, and as often as is seen.
+        extent = max(
+            np.ptp(np.percentile(paths[0].means[:, :2], [1, 99], 0), axis=0).max(),
+            speed * Tuning.longest_gap,
+        )
+        late = (pieces.starts[firsts] > Tuning.manoeuvre).sum() + 1
+        births = (
+            late
+            * min(Tuning.longest_gap / max(pieces.ends.max(), 1), 1)
+            / (np.pi * (extent * speed) ** 2)
+        )
+        scores = logsumexp(-sum(fits[0]) / 2, 0) - np.log(len(Tuning.gap_noises) * births)
+        scores += Tuning.stitch_odds + bonus
+        fitting = ~np.any([own[-1] > GATE for own, _ in fits], 0) & (gaps > -Tuning.lookahead)
+        fitting &= (gaps <= Tuning.longest_gap) | (bonus > 0)
+        distances = np.hypot(*(heads[0][0][new] - tails[0][0][old])[:, :2].T)
+        reached = distances < model.speed * (np.abs(gaps) + Tuning.lookahead)
+        scores = np.where(
+            (bonus == Tuning.identity_odds) & reached, bonus, np.where(fitting, scores, 0)
+        )
+        ended, begun = set(), set()
+        for link in np.argsort(-scores, kind="stable")[: (scores > 0).sum()]:
+            one, other = old[link], new[link]
+            free = one not in ended and other not in begun or scores[link] == Tuning.identity_odds
+            if free and self.groups[one] != self.groups[other] and self._join(one, other):
+                ended.add(one)
+                begun.add(other)
+
+
+def existence(pieces: Pieces, groups: Array, scanning: list[int]) -> tuple[Array, Array]:
+    """Each group's probability of being real, and whether it is a cluttered source's false one."""
+    count = groups.max() + 1
+    real, false, ends = np.ones(count), np.zeros(count, bool), np.zeros(count)
+    sizes, named = np.bincount(groups, pieces.sizes), pieces.labels[:, : pieces.identities].any(1)
+    np.maximum.at(ends, groups, pieces.ends)
+    for source in scanning:
+        mine = pieces.sources == source
+        own, lifetimes = np.unique(groups[mine]), Lifetimes()
+        lone = np.bincount(groups, ~mine | named)[own] == 0
+        misses = np.where(
+            ends[own] < pieces.ends[mine].max() - pieces.intervals[source], np.inf, 0
+        )
+        cluttered = [lifetimes.learn(sizes[own], misses, lone, 0.5) for _ in range(30)][-1]
+        real[own] = np.minimum(real[own], lifetimes.real(sizes[own], misses, lone))
+        false[own] |= cluttered & (real[own] < 0.5)
+    return real, false
