@@ -238,4 +238,7 @@ def feeder(cls, *inner):
     }
     if "Replay" in cls.__name__:
         values["reader"] = {track for _, tracks in inner[0] for track in tracks}
+    if "LLAto" in cls.__name__:
+        # By default the second coordinate would land where the centre has a velocity.
+        return cls(inner[0], reference_point=(0, 0, 0), mapping=(0, 2, 1))
     return built(cls, values, ["keep_unmatched", "time_window"])

@@ -91,7 +91,7 @@ def a_moored_ship_pairs_at_once():
 
 
 def the_gate_narrows_when_the_sources_improve():
-    scans = [apart(*[8, -8] * 5, 90)] * 20 + [apart(*[0] * 10, 90)] * 10
+    scans = [apart(*[8, -8] * 5)] * 20 + [apart(*[0] * 10)] * 10
     assert "a10 b10" not in pairs([*scans, apart(*[0] * 10, 15)])
 
 
@@ -100,11 +100,11 @@ def a_few_odd_samples_do_not_widen_the_gate():
 
 
 def scattered_pairs_widen_the_gate():
-    assert "a4 b4" in pairs([apart(6, -6, 6, -6, 90)] * 8 + [apart(6, -6, 6, -6, 15)])
+    assert "a4 b4" in pairs([apart(6, -6, 6, -6)] * 8 + [apart(6, -6, 6, -6, 15)])
 
 
 def distant_tracks_never_pair():
-    assert "a4 b4" not in pairs([apart(11, -11, 11, -11, 900)] * 8 + [apart(11, -11, 11, -11, 28)])
+    assert "a4 b4" not in pairs([apart(11, -11, 11, -11)] * 8 + [apart(11, -11, 11, -11, 28)])
 
 
 def interleaved_rows_stay_unpaired():

@@ -148,11 +148,15 @@ def only_a_repeat_that_rounding_cannot_explain_is_stale():
     return not slow.warned and fast.warned == {("radar", "stale")}
 
 
-def identity_has_its_id_back():
+def identity_has_its_id_back(speed=0):
     scene, ids = Scene(), set()
     for second in (0, 1, 100, 101):
         time = START + timedelta(seconds=second)
-        track = Track([GaussianState([0, 0], np.eye(2), time)], second // 100, {"mmsi": 1})
+        track = Track(
+            [GaussianState([speed * 100 * (second // 100), 0], np.eye(2), time)],
+            second // 100,
+            {"mmsi": 1},
+        )
         for tracks in ([track], [])[: 1 + second % 2]:
             ids |= {own.id for own in scene.centre.receive("ais", time, tracks)[1]}
     return len(ids) == 1
@@ -296,6 +300,7 @@ def slight_clutter_brings_no_warning():
 
 
 CASES = {
+    "top_speeds": ({}, lambda: identity_has_its_id_back(25) and not identity_has_its_id_back(50)),
     "established_detections": (NEVER, old_track_is_beyond_doubt),
     "paired_detections": (1, only_a_lasting_pair_is_beyond_doubt),
     "lifetime_prior": ((10, 100, 3), first_tracks_show_at_once),

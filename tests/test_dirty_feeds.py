@@ -230,3 +230,13 @@ def test_a_source_that_lags_in_turns_is_named(noise, lags, tmp_path):
     sources = {name: TrackFileReader(path) for name, path in paths.items()}
     run = driving.record(centre(predictor=KalmanPredictor(cv(1)), sources=sources))
     assert run.warnings == run.said("'b'", "falling behind") and len(run.warnings) == lags
+
+
+def test_a_track_that_is_wrongly_paired_now_and_then_has_one_id_between():
+    places = ([30] * 4 + [20, 12, 6] + [0] * 6 + [6, 12, 20]) * 3 + [30] * 4
+    reports = [
+        (n, k, [seen(n, x * (n == "b"), k, sigma=2)]) for k, x in enumerate(places) for n in "ab"
+    ]
+    run = drive(reports)
+    assert np.count_nonzero(np.diff([len(own) for own in run.outputs.values()])) >= 4
+    assert len(run.ids) == 2

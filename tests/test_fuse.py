@@ -81,13 +81,15 @@ def test_the_interval_and_the_process_noise_are_set(fuse):
 
 
 @pytest.mark.parametrize("noise", [2, 50])
-def test_the_process_noise_and_the_interval_follow_the_data(fuse, noise):
+def test_the_process_noise_and_the_interval_follow_the_data(fuse, noise, monkeypatch):
     steps = np.random.default_rng(1).normal(0, np.sqrt(noise * 0.05), (4000, 3, 2))
     paths = steps.cumsum(0).cumsum(0)[::40] * 0.05
     rows = [[2 * t + k / 2, k, *paths[t, k]] for t, k in np.ndindex(paths.shape[:2])]
     said = fuse(save("a.csv", "time,id,x,y", rows), "--accuracy=0.5").said
     assert float(re.search(r"process noise of (\S+)", said)[1]) == pytest.approx(noise, rel=0.3)
-    assert "an output every 2 s" in said
+    assert "an output every" not in said
+    monkeypatch.setattr("stonesoup_hmd.recording._measure._FEW_TIMES", 299)
+    assert "an output every 2 s" in fuse("a.csv", "--accuracy=0.5").said
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ _MOVES: dict[str, list[tuple[str | None, str | None]]] = {
             )
         ),
         (None, "stepper/identities"),
+        (None, "stepper/publisher/tracks/alone"),
     ],
     "TrackManager": [("_tracks", "tracks"), ("_ended", "ended")],
     "RecursiveStrategy": [("_groups", "groups"), ("_tracks", "tracks")],

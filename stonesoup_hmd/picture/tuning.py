@@ -1,5 +1,8 @@
 """The numbers that a fusion centre goes by, other than its properties."""
 
+from collections.abc import Hashable
+from typing import ClassVar
+
 from .times import SECOND
 
 
@@ -18,6 +21,8 @@ class CentreTuning:
     least_remembered = 600 * SECOND
     #: A target that says who it is has its fused id back if it is found again within this time.
     identity_memory = 900 * SECOND
+    #: Whatever its stated velocity, a ship or an aircraft may have got there at this many m/s.
+    top_speeds: ClassVar[dict[Hashable, float]] = {"mmsi": 30.0, "icao24": 350.0}
     #: A state that its own source gives less chance than this of existing is no detection...
     doubted = 0.5
     #: ...and one with less than this is not used at all.

@@ -28,6 +28,8 @@ _BETTER = 0.9
 _SLOW = 1.5
 #: By default, the fused file has no more than about this many rows for each row read.
 _GROWTH = 5
+#: Up to this many times can each have an output in a few seconds, so that no row need wait.
+_FEW_TIMES = 5000
 #: This many rows would take some 10 GB, and so are taken for a mistake.
 _MOST_ROWS = 2e7
 _NAMES = ("positions", "velocities"), ("heights", "vertical rates")
@@ -192,7 +194,7 @@ def _findings(
 def _interval(
     sources: Sequence[Source], times: Array, given: float | None, spell: Spell
 ) -> float | None:
-    """By default the quickest file's own, or None if the files' times already keep to that."""
+    """By default None if each time can have an output, or else the quickest file's interval."""
     lived = 0.0
     for source in sources:
         rows = np.argsort(source.tracks[1], kind="stable")
@@ -211,6 +213,9 @@ def _interval(
     used = sum(source.contents.rows_used for source in sources)
     quickest = min(filter(None, (source.contents.interval for source in sources)), default=1.0)
     interval = max(quickest, lived / (_GROWTH * used))
+    duration = (times[-1] - times[0]) / _SECOND
+    if len(times) <= _FEW_TIMES and lived * len(times) <= _GROWTH * used * duration:
+        return None
     if len(times) < 2 or np.percentile(np.diff(times) / _SECOND, 10) >= 0.9 * interval:
         return None
     return _rounded(interval)

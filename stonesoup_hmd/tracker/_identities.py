@@ -78,7 +78,9 @@ class Identities(Memory):
                     and tracks.detected[old[0]] < tracks.detected[row]
                     and tracks.id[old[0]] != tracks.id[row]
                     and identity_of(tracks.metadata[old[0]], keys) == identity
-                    and _is_within_reach(store.picture(), self.publisher.track_of(group), row)
+                    and _is_within_reach(
+                        store.picture(), self.publisher.track_of(group), row, identity
+                    )
                 ):
                     store.release(old, may_return=True)
 
@@ -110,7 +112,7 @@ class Identities(Memory):
         elif track in publisher.shown:
             return
         row = picture.members[group, 0]
-        if seniority < memory.seniority[group] and _is_within_reach(picture, track, row):
+        if seniority < memory.seniority[group] and _is_within_reach(picture, track, row, identity):
             publisher.move(track, holder, group)
             memory.seniority[group] = seniority
             if holder is not None:
@@ -132,7 +134,7 @@ def _is_recent(track: Track | None, now: int) -> bool:
     return 0 <= now - micros(track.states[-1].timestamp) <= CentreTuning.identity_memory
 
 
-def _is_within_reach(picture: Picture, track: Any, row: int) -> bool:
+def _is_within_reach(picture: Picture, track: Any, row: int, identity: Identity) -> bool:
     """Whether the target of a fused track could have got to where this local track is."""
     if not _is_recent(track, picture.now):
         return False
@@ -141,4 +143,11 @@ def _is_within_reach(picture: Picture, track: Any, row: int) -> bool:
     predicted, valid = picture.predicted(Estimates.of(gaussian, micros(then), angles=angles))
     seconds = np.array([picture.now - micros(then)]) / SECOND
     estimate = picture.tracks.estimates[np.array([row])]
-    return bool(valid[0] and could_reach(predicted, estimate, seconds, picture.motion)[0])
+    if valid[0] and could_reach(predicted, estimate, seconds, picture.motion)[0]:
+        return True
+    # A sensor that keeps losing a target often has its velocity wrong, and has let it coast.
+    way = CentreTuning.top_speeds.get(identity[0], 0) * (
+        seconds + CentreTuning.least_life / SECOND
+    )
+    axes = picture.motion.positions & estimate.known[0]
+    return bool(np.linalg.norm((estimate.mean - gaussian.gaussian.mean)[0, axes]) < way[0])

@@ -87,8 +87,8 @@ class Publisher(Memory):
     def __init__(self) -> None:
         # ``state`` and ``metadata`` are what was last put in the track, to tell others' changes.
         self.groups = Table(track=None, state=None, metadata=None)
-        #: The fused track that each local track was last part of.
-        self.tracks = Table(last=None)
+        #: The fused track that each local track was last part of, and the last that it had alone.
+        self.tracks = Table(last=None, alone=None)
         self._shown: set[Track] | None = None
 
     @property
@@ -189,11 +189,16 @@ class Publisher(Memory):
         # A track that has come back keeps its claim while it waits to be confirmed.
         shown = picture.in_use[store.groups.confirmed[store.tracks.group[picture.in_use]]]
         self.tracks.last[shown] = memory.track[store.tracks.group[shown]]
+        alone = shown[(picture.members[store.tracks.group[shown], 1:2] < 0).all(1)]
+        self.tracks.alone[alone] = self.tracks.last[alone]
 
     def _open_tracks(
         self, store: Store, picture: Picture, groups: Array, estimates: Estimates
     ) -> None:
-        """Give each group that lacks one a fused track: a returned member's old one, or a new."""
+        """Give each group that lacks one a fused track: an old one of a member's, or a new.
+
+        So a track that returns has its id back, as does one that is wrongly paired now and then.
+        """
         memory = self.groups
         memory.reserve(len(store.groups))
         self.tracks.reserve(len(store.tracks))
@@ -203,11 +208,9 @@ class Publisher(Memory):
         shown = set(self.shown)
         for row in new:
             group = groups[row]
-            former = (
-                self.tracks.last[m]
-                for m in picture.members[group]
-                if m >= 0 and store.tracks.returned[m]
-            )
+            members = picture.members[group][picture.members[group] >= 0]
+            former = [self.tracks.last[m] for m in members if store.tracks.returned[m]]
+            former += [self.tracks.alone[m] for m in members if self.tracks.last[m] in shown]
             track = next((own for own in former if own is not None and own not in shown), None)
             if track is None:
                 # An id that follows from the inputs is the same after a checkpoint.
