@@ -1,10 +1,13 @@
 """Fuse the simulated recordings and the airport's, with no flags, and print how well it went.
 
 ``python tests/benchmarks/recordings.py [--hindsight] [--seed N] [scene ...] [airport]``
+
+``--autoferry FOLDER ...`` scores those recordings instead, live and in hindsight.
 """
 
 import argparse
 import csv
+import runpy
 import sys
 import warnings
 from collections import defaultdict
@@ -13,8 +16,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pymap3d
+from stonesoup.types.state import State
 
 from stonesoup_hmd import TrackFileReader, fuse_recordings
+from stonesoup_hmd.experiments import autoferry
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from recording_scenes import SCENES, record, score
@@ -132,12 +137,42 @@ def airport_line(folder, **settings):
     return f"{line}; warnings: {causes}"
 
 
+def _pictures(table, scans):
+    """At each scan, the states of the latest output, moved on at their velocities."""
+    for scan in scans:
+        now = np.datetime64(scan.time.replace(tzinfo=None))
+        latest = table.times[max(np.searchsorted(table.times, now, "right") - 1, 0)]
+        age = (now - latest) / np.timedelta64(1, "s")
+        means = table.means[(table.times == latest) & (0 <= age < 2 * (table.interval or 1))]
+        means[:, ::2] += age * means[:, 1::2]
+        yield [State(mean, scan.time) for mean in means]
+
+
+def autoferry_line(folder):
+    """The tutorial's centre, and its two trackers' finished tracks replayed and in hindsight."""
+    sys.argv = sys.argv[:1]
+    tutorial = runpy.run_path(str(Path(__file__).parents[2] / "examples/plot_11_autoferry.py"))
+    tracks, pictures = tutorial["run"](scans := autoferry.read_scenario(folder))
+    found = {"centre": pictures["fused"]}
+    for name in "replay", "hindsight":
+        sources = {own: tracks[own] for own in ("lidar", "radar")}
+        result = fused(sources, hindsight=name == "hindsight")[0]
+        found[name] = list(_pictures(result._fused.table, scans))
+    text = "{} {:.1f} m (GOSPA {:.1f} m, {:.1f} tracks)"
+    scores = [text.format(name, *autoferry.score(own, scans)) for name, own in found.items()]
+    return f"{folder.name}: {'; '.join(scores)}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*SCENES, "airport"])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--hindsight", action="store_true")
+    parser.add_argument("--autoferry", type=Path, nargs="+")
     arguments = parser.parse_args()
+    if arguments.autoferry:
+        print(*map(autoferry_line, arguments.autoferry), sep="\n")
+        return
     print("Scene          Best (prototype's) Fused  Ratio Tracks  Wrong   NEES Covered  Warnings")
     for name in arguments.names:
         if name != "airport":
