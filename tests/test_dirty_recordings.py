@@ -287,6 +287,14 @@ def test_one_row_600_m_off_leaves_one_track_from_two_sources(fuse):
     assert len(ids(run)) == 1 and left_out("a") == [20]
 
 
+def test_a_row_that_only_the_filter_can_see_to_be_off_is_listed_too(fuse):
+    rows = reports(2, 3)
+    rows[200, 2] += 60
+    run = fuse(plain(rows))
+    assert len(ids(run)) == 6 and left_out("radar") == [202]
+    assert "outside its track's gate" in table("out/left_out.csv")[0]["cause"]
+
+
 def test_an_aircraft_keeps_its_id_through_two_fixes_60_km_off(fuse):
     run = fuse(flights("a.csv", north=lambda k, t: 60_000 * (k == 0 and t in (30, 32))))
     assert len(ids(run)) == 3 and left_out("a") == [47, 50]

@@ -203,14 +203,14 @@ class Errors:
         """Whether the rows are fused as they are: whole states, or too few to measure."""
         return self.parts[0] is self.level and (self._whole or not self.level.process_noise)
 
-    def filtered(self, process_noises: list[float]) -> tuple[TrackFileContents, int]:
-        """The table of causal states for each part's process noise, and the rows gated."""
+    def filtered(self, process_noises: list[float]) -> tuple[TrackFileContents, Array]:
+        """The table of causal states for each part's process noise, and the rows gated out."""
         if self.as_read:
-            return self._contents, 0
+            return self._contents, self.rows[:0]
         found = [part.filter(own) for part, own in zip(self.parts, process_noises)]
         means, covars = self.tabled([own[:2] for own in found])
         gated = np.any([own.gated for own in found], 0)
-        return replace(self._contents, means=means, covars=covars), int(gated.sum())
+        return replace(self._contents, means=means, covars=covars), self.rows[gated]
 
     def tabled(self, states: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Each part's means and covariances, in the order and the units of the source's table."""

@@ -20,8 +20,6 @@ class Fused(NamedTuple):
     biases: dict[str, Bias] | None
     #: By source, the line and the cause for each row of its table that could not be used.
     refused: dict[str, dict[int, str]]
-    #: How many of each source's rows lay so far off their track that a prediction stood in.
-    gated: dict[str, int]
     #: Sentences for the summary, on what was found while fusing.
     notes: Sequence[str] = ()
 

@@ -55,16 +55,18 @@ def fuse_live(placed: Placed, measured: Measured, labels: Labels, options: Optio
         table,
         times,
         {name: own for name, own in biases.items() if name in paired} if options.bias else None,
-        {source.name: _lines(source, losses) for source in placed.sources},
-        gated,
+        {source.name: _lines(source, gated[source.name], losses) for source in placed.sources},
     )
 
 
-def _lines(source: Source, losses: list[tuple]) -> dict[int, str]:
-    """The line and the cause for each of the source's rows that the centre left out."""
-    table, found = source.contents, {}
+def _lines(source: Source, gated: Array, losses: list[tuple]) -> dict[int, str]:
+    """The line and the cause for each row that the source's filter or the centre left out."""
+    if (table := source.contents).lines is None:
+        return {}
+    outlier = "has a position outside its track's gate, so the prediction stands in for it"
+    found = dict.fromkeys(table.lines[gated].tolist(), outlier)
     for name, track, cause, at in losses:
-        if name == source.name and table.lines is not None:
+        if name == source.name:
             start, stop = np.searchsorted(table.times.view(np.int64), [at, at + 1])
             for line in table.lines[start:stop][table.ids[start:stop] == track].tolist():
                 found[line] = f"is left out by the fusion centre, with the cause '{cause}'"

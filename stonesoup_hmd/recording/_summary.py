@@ -100,8 +100,6 @@ def summarise(sources: Sequence[Source], fused: Fused, narrator: Narrator) -> li
             f"{contents.rows_left_out + refused:,} left out; "
             f"{_counted(len(source.tracks[0]), 'track')}, paired {share:.0%} of the time"
         )
-        if gated := fused.gated.get(name):
-            lines.append(f"{name}: a prediction stood in for {_counted(gated, 'outlying row')}")
     count, paired = len(set(fused.table.ids)), len(set(fused.table.ids[is_paired]))
     lines.append(
         f"{_counted(count, 'fused track')}, of which {paired:,} ({paired / count:.0%}) paired two "

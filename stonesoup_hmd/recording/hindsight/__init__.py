@@ -99,7 +99,7 @@ def fuse_hindsight(
                 f"({spell('keep_all')})."
             )
     return Fused(
-        table, outputs.times, correction.described() if options.bias else None, refused, {}, notes
+        table, outputs.times, correction.described() if options.bias else None, refused, notes
     )
 
 
