@@ -174,3 +174,10 @@ def test_smooth_flight_is_not_taken_for_a_filter(tmp_path):
     result, found = fuse("precise", tmp_path, 150)
     assert "come from a filter" not in result.summary and "in bearing" in result.summary
     assert found.error < 1.2 * 45.4 and found.tracks_per_target == 1 and not found.warnings
+
+
+def test_heights_are_predicted_with_their_own_process_noise(tmp_path):
+    # These aircraft turn much harder than they climb, so one noise would overstate the variance.
+    result, _ = fuse("precise", tmp_path, 150)
+    variances = [state.covar[4, 4] for track in result.tracks for state in track[5:]]
+    assert "in height" in result.summary and 10 < np.sqrt(np.mean(variances)) < 25

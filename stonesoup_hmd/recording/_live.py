@@ -85,7 +85,7 @@ def _centre(
     sited = origin is not None and any(source.site == origin for source in placed.sources)
     pivot = [0.0] * axes if sited else None
     return FusionCentre(
-        KalmanPredictor(constant_velocity(measured.process_noise, axes)),
+        KalmanPredictor(constant_velocity(measured.process_noise, axes, measured.vertical_noise)),
         RULES[options.rule][0](),
         sources={
             source.name: FusionSource(

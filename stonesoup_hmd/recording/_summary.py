@@ -51,6 +51,8 @@ def choices(
             f"x and y are east and north of {_place_text(origin)}, {reason} ({spell('origin')})."
         ]
     noise = "as given" if options.process_noise else "going by their turns"
+    if axes == 3 and measured.vertical_noise != measured.process_noise:
+        noise = f"or {measured.vertical_noise:g} in height, {noise}"
     pace = f"every {measured.interval:g} s" if measured.interval else "at each time in the files"
     lines += [
         f"Targets move in {axes}-D at nearly constant velocity, with a process noise of "

@@ -6,6 +6,11 @@ from stonesoup.models.transition.linear import (
 )
 
 
-def constant_velocity(noise: float, axes: int) -> CombinedLinearGaussianTransitionModel:
-    """Stone Soup's constant-velocity model, with a process noise in m²/s³ on each axis."""
-    return CombinedLinearGaussianTransitionModel([ConstantVelocity(noise)] * axes)
+def constant_velocity(
+    noise: float, axes: int, vertical_noise: float | None = None
+) -> CombinedLinearGaussianTransitionModel:
+    """Stone Soup's constant-velocity model, with process noises in m²/s³."""
+    models = [ConstantVelocity(noise)] * axes
+    if axes == 3 and vertical_noise is not None:
+        models[2] = ConstantVelocity(vertical_noise)
+    return CombinedLinearGaussianTransitionModel(models)
