@@ -112,6 +112,12 @@ def clutter_and_glitches(told, gospa, hidden, every, ships, **_):
             assert min(np.linalg.norm(picture[name].mean - own.state_vector) for own in truth) < 15
 
 
+def hindsight(live, hindsight, boats, **_):
+    assert hindsight.score.error < 0.8 * live.score.error
+    assert live.score.error < min(own.error for own in live.scores.values())
+    assert len(hindsight.tracks) == len(boats) < len(live.tracks)
+
+
 def claims_of(script):
     """The check for a script named like ``plot_06_imm.py``."""
     return globals()[Path(script).stem.split("_", 2)[2]]
