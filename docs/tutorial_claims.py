@@ -118,6 +118,12 @@ def hindsight(live, hindsight, boats, **_):
     assert len(hindsight.tracks) == len(boats) < len(live.tracks)
 
 
+def particle_clouds(moments_score, shape_score, helped_scores, **_):
+    assert moments_score[1] > 200
+    for error, spread in (shape_score, *helped_scores):
+        assert error < 2.5 * spread and spread < 70
+
+
 def claims_of(script):
     """The check for a script named like ``plot_06_imm.py``."""
     return globals()[Path(script).stem.split("_", 2)[2]]

@@ -39,9 +39,9 @@ for k in range(5):
 # %%
 # Two finished recordings
 # -----------------------
-# Each sensor has a stock Kalman tracker, and we keep every track that it ever made. The middle boat
-# passes behind an island, where neither sensor sees it for 20 s. Both trackers then delete its
-# track, and start another under a new id.
+# Each sensor has a stock Kalman tracker, and we keep every track that it ever made. The middle
+# boat passes behind an island, where neither sensor sees it for 20 s. Both trackers then delete
+# its track, and start another under a new id.
 
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
 from stonesoup.deleter.time import UpdateTimeStepsDeleter

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from stonesoup.base import Property
-from stonesoup.types.array import CovarianceMatrix
+from stonesoup.types.array import CovarianceMatrix, StateVectors
 from stonesoup.types.prediction import Prediction
-from stonesoup.types.state import GaussianState, WeightedGaussianState
+from stonesoup.types.state import GaussianState, ParticleState, WeightedGaussianState
 from stonesoup.types.update import Update
 
-from ..functions.checks import check_gaussians
+from ..functions.checks import check_count, check_gaussians
 from ..functions.densities import Gaussian, Mixture, repeated
 from ..functions.errors import FusionError
 from ..functions.linalg import Array, diagonal, outer
+from ..functions.particles import draw_particles, fit_mixture
 from .angles import Angles, make_vector, near, read_vector
+from .particles import read_particles
 from .reading import common_time, read_components, read_moments
 
 _State = TypeVar("_State", bound="GaussianMixtureState")
@@ -99,6 +101,60 @@ class GaussianMixtureState(GaussianState):
         mixture = mixture._replace(covars=covars)
         own_time = common_time([component.timestamp for component in components], "component")
         return cls.from_arrays(mixture, angles, timestamp=timestamp or own_time, **kwargs)
+
+    @classmethod
+    def from_particles(cls: type[_State], state: Any, max_components: int = 32) -> _State:
+        """Fit a mixture to a cloud of particles, so that a fuser sees the cloud's shape.
+
+        The same cloud always gives the same mixture, which has the particles' weighted mean and
+        covariance. The number of components is chosen by the Bayesian information criterion.
+
+        Parameters
+        ----------
+        state : :class:`~.ParticleState` or :class:`~.Track`
+            The cloud, or a track that ends in one. An ensemble or point mass state will do too.
+        max_components : int
+            The most components that the result may have. Fusing two mixtures costs in proportion
+            to the product of their sizes.
+
+        Returns
+        -------
+        :class:`GaussianMixtureState`
+            The fit, at the cloud's time. A lone Gaussian is given as two equal components, so
+            that a fuser's result is still a mixture, and has :meth:`to_particles`.
+
+        Raises
+        ------
+        FusionError
+            If the state holds no particles, or a particle or a weight is invalid.
+        """
+        check_count("max_components", max_components)
+        points, weights, angles = read_particles(state)
+        mixture = fit_mixture(points, weights, max_components)
+        if mixture.size == 1 < max_components:
+            mixture = repeated(mixture, np.log([0.5, 0.5]))
+        return cls.from_arrays(mixture, angles, timestamp=state.timestamp)
+
+    def to_particles(self, count: int = 1000, seed: Any = 0) -> ParticleState:
+        """Draw particles from the mixture, for example to feed it back to a particle filter.
+
+        Parameters
+        ----------
+        count : int
+            The number of particles.
+        seed : int, :class:`numpy.random.Generator` or None
+            The source of the draws. By default they are the same each time.
+
+        Returns
+        -------
+        :class:`~.ParticleState`
+            Particles of equal weight, with the mixture's time and angle types.
+        """
+        check_count("count", count)
+        mixture, angles = self.as_arrays()
+        points = draw_particles(mixture, count, np.random.default_rng(seed))
+        vectors = StateVectors(np.hstack([make_vector(point, angles) for point in points]))
+        return ParticleState(vectors, self.timestamp, log_weight=np.full(count, -np.log(count)))
 
     @classmethod
     def from_arrays(cls: type[_State], mixture: Mixture, angles: Angles, **kwargs: Any) -> _State:
