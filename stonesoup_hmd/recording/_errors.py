@@ -87,17 +87,6 @@ class Part:
             self, series=series, slow=slow, process_noise=found.process_noise, polar=polar
         )
 
-    def undone(self, ratio: float, sited: bool) -> "Part":
-        """The fitted plots behind a filter of this q / r, whose velocities then add nothing."""
-        covars = np.broadcast_to(np.eye(self.series.path.shape[1]), self.slow.shape)
-        return replace(
-            self,
-            series=self.series._replace(path=unfiltered(self.series, ratio)[0], covars=covars),
-            velocities=self.velocities * np.nan,
-            provenance=np.full_like(self.provenance, Provenance.DEFAULT),
-            filter_ratio=ratio,
-        ).fitted(sited)
-
     def filter(self, process_noise: float) -> Filtered:
         """Each row's causal state, with its slow error."""
         found = kalman_filter(
@@ -172,7 +161,8 @@ class Errors:
         covars = table.covars * outer(self._metres)
         whole = Series((table.times - start) / np.timedelta64(1, "s"), starts, self.path, covars)
         #: The horizontal part, with the rows as they stand.
-        self.level = (stated := _part(table, whole, slice(0, 2))).fitted(self.sited)
+        self._stated = _part(table, whole, slice(0, 2))
+        self.level = self._stated.fitted(self.sited)
         #: The parts that are in force: that or the plots, and then any vertical one.
         self.parts = [self.level]
         if table.axes == 3:
@@ -189,14 +179,25 @@ class Errors:
             heads = heads._replace(path=heads.path[:, :2], covars=np.ones((len(heads.path), 1, 1)))
             ratio, gain = noise.fit_filter(noise.without_outliers(heads))
             if gain > _FILTERED or self.states_filter:
-                self.plots = plots = self.level.undone(ratio, self.sited)
-                if self.states_filter and _LAGGING * plots.filter_noise < (
-                    plots.process_noise or 0
-                ):
+                self.plots = plots = self.undone(ratio)
+                lags = _LAGGING * plots.filter_noise < (plots.process_noise or 0)
+                # A smoother needs the plots of any filter, since only their errors are white.
+                if self.states_filter and (lags or hindsight):
                     self.parts[0] = plots
-                if self.states_filter and hindsight:
-                    # A smoother needs the plots of any filter, and their errors are white.
-                    self.parts[0] = replace(plots, slow=stated.slow)
+
+    def undone(self, ratio: float) -> Part:
+        """The fitted plots behind a filter of this q / r, whose velocities then add nothing."""
+        level = self._stated if self.states_filter else self.level
+        covars = np.broadcast_to(np.eye(2), level.slow.shape)
+        return replace(
+            level,
+            series=level.series._replace(
+                path=unfiltered(self.level.series, ratio)[0], covars=covars
+            ),
+            velocities=level.velocities * np.nan,
+            provenance=np.full_like(level.provenance, Provenance.DEFAULT),
+            filter_ratio=ratio,
+        ).fitted(self.sited)
 
     @property
     def as_read(self) -> bool:

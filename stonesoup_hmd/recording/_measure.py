@@ -133,10 +133,13 @@ class _Comparison:
             if own.plots and not own.states_filter:
                 plots, points = own.plots, self._points[i]
                 self._points[i] = self._smooth(i, own.level)
-                while self._is_better(i, points, self._points[i]):
+                if self._is_better(i, points, self._points[i]):
                     own.parts[0], self._points[i] = plots, points
-                    plots = own.level.undone(plots.filter_ratio / 2, own.sited)
-                    points = self._smooth(i, plots)
+            while ratio := own.parts[0].filter_ratio:
+                plots = own.undone(ratio / 2)
+                if not self._is_better(i, points := self._smooth(i, plots), self._points[i]):
+                    break
+                own.parts[0], self._points[i] = plots, points
 
     def slow_errors(self, corrected: bool) -> tuple[Array, list[int]]:
         """Each source's variance that noise does not explain, and the sources that show a bias.

@@ -169,7 +169,7 @@ def _register(
         f"{names[one]} and {names[other]} share errors, so {spell('rule')} combines them."
         for one, other in np.argwhere(np.triu(shared, 1))
     ]
-    if correction.blamed.any():
+    if correction.blamed.sum() > 1:
         notes.append(
             f"Nothing shows which of {' and '.join(names[correction.blamed > 0])} is biased, so "
             f"the difference is split; name a sound one with {spell('reference')}."

@@ -106,8 +106,17 @@ class Comparison:
         return found
 
     def clear(self) -> Array:
-        """Whether each sample is of pieces that move alike and have no rival, or of one name."""
+        """Whether each sample is of pieces that move alike and have no rival, or of one name.
+
+        Any two things that stand still move alike, so they count only if few pairs are moving.
+        """
         distances = self.mean((self.differences(0, slice(2))[0] ** 2).sum(1))
         alike = self.mean(self.velocity_squares() < Tuning.gate) * self.counts / self.overlaps
         costs = np.where((alike > 0.75) & ~self.barred, distances * ~self.named, np.inf)
-        return self.unrivalled(costs[self.pair], Tuning.clear**2)
+        found = self.unrivalled(costs[self.pair], Tuning.clear**2)
+        means, covars = self.states[0]
+        moves = squares(means[:, 2:], covars[:, 2:, 2:])[self.points].min(0) > Tuning.gate
+        telling = found & (self.named | (self.mean(moves) > 0))[self.pair]
+        links = [len(self.pieces.intervals), 1] @ self.pieces.sources[self.pairs]
+        counts = np.bincount(links, np.bincount(self.pair, telling) > 0)
+        return np.where(counts[links][self.pair] >= Tuning.fewest_pairs, telling, found)
