@@ -26,7 +26,7 @@ from .functions.linalg import Array
 from .reader import TrackFileReader
 from .reader import format as file_format
 from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
-from .reader.names import recognise
+from .reader.names import OPTIONAL, recognise
 from .reader.places import places_of
 from .types.convert import read_state
 from .types.label import IDENTITIES
@@ -134,7 +134,8 @@ class TrackFileWriter(Writer):
             The number of rows written.
         """
         source = self.tracks_source
-        if isinstance(source, TrackFileReader) and source.path.resolve() == self.path.resolve():
+        read = source.path if isinstance(source, TrackFileReader) else None
+        if read and read.resolve() == self.path.resolve():
             raise FusionError(f"{self.path} is the file being read; write to another")
         with _replacing(self.path) as file, TemporaryFile(dir=Path(file.name).parent) as disk:
             spool = _Spool(disk, placement_of(source))
@@ -294,7 +295,8 @@ def _heading(key: str) -> str:
     """A column name that the reader takes as metadata under exactly this key."""
     if "\n" in key or "\r" in key:
         raise FusionError(f"the metadata key {key!r} has a line break; rename it")
-    plain = key in IDENTITIES or (key and key == metadata_key(key) and not recognise(key))
+    is_free = not (name := recognise(key)) or name.role in OPTIONAL
+    plain = key in IDENTITIES or (key and key == metadata_key(key) and is_free)
     return key if plain else VERBATIM + to_cell(key)
 
 

@@ -15,6 +15,9 @@ from .linalg import Array
 
 #: Fewer samples than this give no estimate.
 _FEWEST = 20
+#: A velocity is taken for another coordinate if it mispredicts a typical step by this many
+#: standard deviations, and also by this many times the step.
+_ABSURD = 3.0
 
 
 class Baselines(NamedTuple):
@@ -165,3 +168,21 @@ def speed_ratio(times: Array, starts: Array, path: Array, velocities: Array) -> 
     ratio = float(np.median(ratios))
     error = 1.25 * median_abs_deviation(ratios, scale="normal") / np.sqrt(len(rows))
     return ratio if error < 0.03 * abs(ratio) else None
+
+
+def moves_as_stated(times: Array, tracks: Array, means: Array, variances: Array) -> bool:
+    """Whether states (N, 2d) can be x, vx, y, vy[, z, vz], going by how they change.
+
+    ``tracks`` labels each row's track, and ``variances`` has the shape of ``means``.
+    """
+    after = np.flatnonzero(tracks[1:] == tracks[:-1]) + 1
+    if not len(after):
+        return True
+    seconds, steps = (
+        (times[after] - times[after - 1])[:, None],
+        (means[after] - means[after - 1])[:, ::2],
+    )
+    misses = np.abs(steps - seconds * (means[after] + means[after - 1])[:, 1::2] / 2)
+    variances = variances[after] + variances[after - 1]
+    deviations = np.sqrt(np.abs(variances[:, ::2] + variances[:, 1::2] * seconds**2))
+    return not ((misses > _ABSURD * np.maximum(np.abs(steps), deviations)).mean(0) > 0.5).any()

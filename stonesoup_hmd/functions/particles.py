@@ -86,7 +86,7 @@ def _refined(products: Array, weights: Array, shares: Array, fewest: float) -> t
         distances = np.tensordot(products, forms, ((1, 2), (1, 2)))
         log_joint = np.log(mass / mass.sum()) - (distances + log_det(covars)) / 2
         shares = softmax(log_joint, axis=1)
-    return shares, weights @ log_sum_exp(log_joint)
+    return shares, float(weights @ log_sum_exp(log_joint))
 
 
 def _split(products: Array, weights: Array, shares: Array, most: int) -> Array:

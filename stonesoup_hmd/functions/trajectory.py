@@ -167,7 +167,7 @@ def _solve(plots: Plots, model: Model, revise: bool) -> tuple[Paths, Plots]:
     has_slow = np.bincount(owner, plots.slow) > 0
     places = has_slow.cumsum() - has_slow
     places = (2 + places - places[np.searchsorted(owners.real, owners.real)]) * has_slow
-    size = max(places.max() + 1, 2)
+    size = max(int(places.max()) + 1, 2)
     change, slow = np.tile(np.eye(size, 2 * size, size), (len(keys), 1, 1)), np.arange(2, size)
     change[:, :2, :2] = -motion(np.where(np.isinf(steps), 0, steps))[0]
     change[:, slow, slow] = -np.exp(-steps / model.memory)[:, None]

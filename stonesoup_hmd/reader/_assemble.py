@@ -17,15 +17,17 @@ from ._hull import hull_offsets
 from ._layout import ColumnLayout
 from ._log import REPEAT, Log
 from ._numbers import Numbers
-from ._states import GivenAccuracy, States
+from ._positions import Rows
+from ._states import Given, States
 from ._text import SHARE_OF_WORK, TextTable
-from ._times import TimeSettings, read_times
 from ._values import Values, read_values
 from .contents import TrackFileContents
 from .format import ORIGIN, STRUCTURED, from_cell
 
 #: In whole scans, a track is in every scan of its life. This share allows for a few bad rows.
 _UNBROKEN = 0.98
+#: This many rows may each be a track of its own by chance.
+_FEW = 20
 _METRES_IN_DEGREE = 111_200.0
 
 
@@ -33,16 +35,18 @@ def assemble(
     table: TextTable,
     layout: ColumnLayout,
     numbers: Numbers,
-    settings: TimeSettings,
-    accuracy: GivenAccuracy,
+    times: Array,
+    given: Given,
     log: Log,
 ) -> TrackFileContents:
     lines = table.lines
-    times = read_times(table, layout, numbers, settings, log)
-    log.progress(2 * SHARE_OF_WORK)
     ids, tracks = _read_ids(table, layout, log)
-    values = read_values(layout, numbers, lines, log)
-    origin = _read_origin(layout, numbers, log)
+    origin = None if layout.geodetic else given.site or _read_origin(layout, numbers, log)
+    values = read_values(
+        layout, numbers, Rows(lines, times, tracks), origin[2] if origin else 0, log
+    )
+    if given.azimuth and not layout.polar:
+        log.doubt(f"There is no azimuth, so {log.setting('azimuth_accuracy')} is not used.")
     log.progress(3 * SHARE_OF_WORK)
 
     rows = np.flatnonzero(~np.isin(lines, list(log.left_out)))
@@ -50,7 +54,7 @@ def assemble(
     while True:
         kept, repeats = _split_repeats(rows, times, tracks)
         whole_scans = _whole_scans(times[kept], np.flatnonzero(np.diff(tracks[kept]) == 0) + 1)
-        paths = _find_paths(values.take(kept), times[kept], tracks[kept], layout, accuracy)
+        paths = _find_paths(values.take(kept), times[kept], tracks[kept], layout, given)
         by_path = np.lexsort((paths, tracks[kept]))
         kept, paths = kept[by_path], paths[by_path]
         # No estimate may take a difference between two paths, or to a row that is on none.
@@ -59,7 +63,7 @@ def assemble(
         seconds = (times[kept] - times[kept][starts]) / 1e6
         stated = len(log.assumptions)
         states = States(values.take(kept), seconds, starts, layout, log)
-        states.complete(accuracy)
+        states.complete(given)
         bad = _invalid(states, values.take(kept))
         if not bad.any():
             break
@@ -83,6 +87,12 @@ def assemble(
         )
 
     follows = np.flatnonzero(starts != np.arange(len(kept)))
+    if tracks.max(initial=0) + 1 == len(lines) > _FEW and not whole_scans and not layout.native:
+        log.doubt(
+            f"No two rows have the same {layout.roles['id'].label!r}, so it may only number them. "
+            f"If another column names the track, set {log.setting('columns', id=...)}; the others "
+            f"are {', '.join(layout.metadata) or 'all in use'}."
+        )
     order = np.argsort(times[kept], kind="stable")
     used = kept[order]
     metadata = _read_metadata(table, layout, used, log)
@@ -108,7 +118,7 @@ def assemble(
 
 
 def _find_paths(
-    values: Values, times: Array, tracks: Array, layout: ColumnLayout, accuracy: GivenAccuracy
+    values: Values, times: Array, tracks: Array, layout: ColumnLayout, accuracy: Given
 ) -> Array:
     """Which path each row is on, going by its horizontal position."""
     points = values.positions[:, :2]

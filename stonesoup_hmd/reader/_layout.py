@@ -1,15 +1,17 @@
 """Which of a file's columns plays which role, and in what unit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import NamedTuple
 
 from ..types.label import IDENTITIES
 from ._log import Log, quoted
-from ._text import TextTable
+from ._text import LINES_SEARCHED, TextTable
 from .format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, VERSION, metadata_key
 from .names import (
     HEIGHTS,
+    OPTIONAL,
+    POLAR,
     ROLES,
     UNITS,
     Name,
@@ -40,8 +42,11 @@ class ColumnLayout:
         columns: Mapping[str, str | None],
         units: Mapping[str, str],
         log: Log,
+        unused: Collection[int] = (),
     ) -> None:
-        self._log, self._header = log, table.header
+        self._log, self._header, self._unused = log, table.header, unused
+        #: The columns that could have been the id, had there not been a better name.
+        self._other_ids: list[Column] = []
         self.roles: dict[str, Column] = {}
         self._named = {checked_role(role, log): name for role, name in columns.items()}
         self._assign()
@@ -52,20 +57,44 @@ class ColumnLayout:
             all(f"cov_{a}_{b}" in self.roles for a in names[:4] for b in names[:4])
             for names in (CARTESIAN, GEODETIC)
         )
-        if self.native and "position_age" not in self._named:
-            self._drop("position_age")
+        if self.native and not self._was_joined(table):
+            self._drop(*{"position_age", *OPTIONAL} - set(self._named))
         #: Even a speed that gives no velocity says something of the file's other units.
         self.speed = self.roles.get("speed")
         self.geodetic = self._choose_position()
+        self.polar = "range" in self.roles
         self._choose_velocity()
         self._choose_id(table)
         self._read_units(table, units)
         self.speed = self.roles.get("speed", self.speed)
         self.metadata = self._metadata_keys()
-        self._require()
+        self._require(table)
+
+    def of_part(self, table: TextTable, unused: Collection[int], log: Log) -> "ColumnLayout":
+        """The layout of some of the rows, which have nothing in the columns ``unused``."""
+        empty = [role for role, column in self.roles.items() if column.place in unused]
+        named = {role: name for role, name in self._named.items() if role not in empty}
+        units = {
+            own.label: own.unit for role, own in self.roles.items() if kind_of(role) != "time"
+        }
+        units = {label: unit for label, unit in units.items() if unit}
+        return ColumnLayout(table, named, units, log, unused)
+
+    @property
+    def aviation(self) -> bool:
+        """Whether the targets are aircraft, going by what names them or gives their height."""
+        by_callsign = "id" in self.roles and self.roles["id"].alias == "callsign"
+        return "icao24" in self.roles or by_callsign and bool(set(HEIGHTS) & set(self.roles))
+
+    def _was_joined(self, table: TextTable) -> bool:
+        """Whether sensors' files were put end to end. The writer's own rows are in time order."""
+        if not {"sensor", "time"} <= set(self.roles):
+            return False
+        times, ids = (table.column(self.roles[role].place) for role in ("time", "id"))
+        return times != sorted(times) or len(set(zip(times, ids))) < len(ids)
 
     def _assign(self) -> None:
-        names = [recognise(name) for name in self._header]
+        names = [None if i in self._unused else recognise(n) for i, n in enumerate(self._header)]
         for role, wanted in self._named.items():
             names = [None if name and name.role == role else name for name in names]
             if wanted is not None:
@@ -87,8 +116,12 @@ class ColumnLayout:
                 name = name._replace(role="baro_altitude")
             if (held := self.roles.get(name.role)) is None:
                 self._take(place, name)
+            elif name.role in OPTIONAL:
+                continue
             elif squashed(held.label) == squashed(self._header[place]):
                 raise self._log.error(f"two columns are named {held.label!r}; rename one")
+            elif name.role == "id" and name.alias != "track":
+                self._other_ids.append(Column(place, self._header[place].strip(), name.alias, ""))
 
     def _lacks_barometric(self, found: set[str]) -> bool:
         """Beside a geometric altitude, a plain one is barometric, unless another column is."""
@@ -129,6 +162,14 @@ class ColumnLayout:
     def _choose_position(self) -> bool:
         roles = self.roles
         has_xy, has_degrees = ({*pair} <= set(roles) for pair in ("xy", _GEODETIC_ONLY))
+        polar = {*POLAR[:2]} <= set(roles) and (
+            not has_xy and not has_degrees or any(map(self._named.get, POLAR))
+        )
+        self._drop("position", *(("x", "y", *_GEODETIC_ONLY) if polar else POLAR))
+        has_xy, has_degrees = has_xy and not polar, has_degrees and not polar
+        if "flight_level" in roles and (polar or self._named.get("flight_level")):
+            roles.setdefault("baro_altitude", roles.pop("flight_level")._replace(unit="hft"))
+        self._drop("flight_level")
         geodetic = has_degrees and (not has_xy or any(map(self._named.get, _GEODETIC_ONLY)))
         placed = not geodetic and set(ORIGIN[:2]) <= set(roles)
         if has_xy and has_degrees and not geodetic and not placed:
@@ -161,21 +202,25 @@ class ColumnLayout:
             if not polar and (lone := [r for r in ("vx", "vy", "speed", "course") if r in roles]):
                 self._log.assume(f"{roles[lone[0]].label!r} alone gives no velocity.")
             self._drop("vx", "vy", *([] if polar else ["speed", "course"]))
-        if not set(HEIGHTS) & set(roles):
+        if not {*HEIGHTS, "elevation"} & set(roles):
             self._drop("vz")
 
     def _choose_id(self, table: TextTable) -> None:
-        identity = next((self.roles[key] for key in IDENTITIES if key in self.roles), None)
-        if identity is None or self.native or "id" in self._named:
+        if self.native or "id" in self._named:
             return
+        rivals = [self.roles[key] for key in IDENTITIES if key in self.roles] + self._other_ids
         if column := self.roles.get("id"):
             # A database export numbers its rows, and calls that "id".
-            ids, identities = (table.column(each.place) for each in (column, identity))
-            known = [each for each in identities if each.strip()]
-            if len(set(ids)) < len(ids) or len(set(known)) == len(known):
-                return
-        self.roles["id"] = identity
-        self._log.assume(f"Each {identity.label} is one track.")
+            numbers_rows = bool(rivals) and not _repeats(table.column(column.place))
+            rivals = [own for own in rivals if numbers_rows and _repeats(table.column(own.place))]
+        else:
+            labels = enumerate(name.strip() for name in self._header)
+            rivals += [
+                Column(i, own, "callsign", "") for i, own in labels if squashed(own) == "callsign"
+            ]
+        if rivals:
+            self.roles["id"] = rivals[0]
+            self._log.assume(f"Each {rivals[0].label} is one track.")
 
     def _read_units(self, table: TextTable, given: Mapping[str, str]) -> None:
         measured = {role: column for role, column in self.roles.items() if kind_of(role)}
@@ -195,7 +240,8 @@ class ColumnLayout:
             roles = [
                 r for r, c in measured.items() if r == wanted or squashed(c.label) == squashed(key)
             ]
-            if not roles:
+            # The units of a part's columns have been checked against the whole file.
+            if not roles and not self._unused:
                 raise self._log.error(
                     f"{self._log.setting('units')} names {key!r}; choose from "
                     f"{', '.join(measured)}"
@@ -215,7 +261,11 @@ class ColumnLayout:
 
     def _metadata_keys(self) -> dict[str, int]:
         keys = {key: self.roles[key].place for key in IDENTITIES if key in self.roles}
-        used = {column.place for column in self.roles.values()} | self._repeats
+        kept = [
+            role for role, own in self.roles.items() if role == "sensor" or own.alias == "callsign"
+        ]
+        used = {column.place for role, column in self.roles.items() if role not in kept}
+        used |= {*self._repeats, *self._unused}
         for place, name in enumerate(self._header):
             if place not in used:
                 key = metadata_key(name)
@@ -226,11 +276,11 @@ class ColumnLayout:
                 keys[key] = place
         return keys
 
-    def _require(self) -> None:
+    def _require(self, table: TextTable) -> None:
         roles, columns = self.roles, partial(self._log.setting, "columns")
         if not {"time", "position_time", "date"} & set(roles):
             lacking, example = "time", columns(time=...)
-        elif not self.geodetic and not {"x", "y"} <= set(roles):
+        elif not self.geodetic and not self.polar and not {"x", "y"} <= set(roles):
             lacking = "position"
             example = f"{columns(x=..., y=...)} or {columns(latitude=..., longitude=...)}"
         elif "id" not in roles and "id" not in self._named and self.metadata:
@@ -238,7 +288,14 @@ class ColumnLayout:
             example = f"{columns(id=...)} or, for a single track, {columns(id=None)}"
         else:
             return
+        if len(roles) < 2 and max([*table.lines[-1:], *self._log.left_out, 0]) > LINES_SEARCHED:
+            example += f". The header must be within the first {LINES_SEARCHED} lines"
         raise self._log.error(f"no column gives the {lacking}; {self._listing()}. Set {example}")
+
+
+def _repeats(cells: list[str]) -> bool:
+    known = [cell for cell in cells if cell.strip()]
+    return len(set(known)) < len(known)
 
 
 def checked_role(role: str, log: Log) -> str:

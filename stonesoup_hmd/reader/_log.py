@@ -1,7 +1,7 @@
 """What reading one file assumed, and which rows it left out."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from ..functions.errors import FusionError
@@ -26,6 +26,16 @@ class Log:
         #: The first cause found for each line.
         self.left_out: dict[int, str] = {}
         self._examples: dict[str, list[str]] = defaultdict(list)
+        self._values: dict[int, str] = {}
+
+    def copy(self, lines: Collection[int] = (), assumptions: Collection[str] = ()) -> "Log":
+        """A log that goes on from this one, without what it says of these lines and sentences."""
+        log, lines = Log(self.path, self.setting, self.progress), set(lines)
+        log.assumptions = [own for own in self.assumptions if own not in assumptions]
+        for line, cause in self.left_out.items():
+            if line not in lines:
+                log.leave_out(line, cause, self._values.get(line, ""))
+        return log
 
     def error(self, message: str) -> FusionError:
         return FusionError(f"{self.path}: {message}")
@@ -43,6 +53,7 @@ class Log:
         if line not in self.left_out:
             self.left_out[int(line)] = cause
             if len(examples := self._examples[cause]) < _WARNINGS_PER_CAUSE:
+                self._values[line] = value
                 examples.append(f"line {line} {cause}" + (f": {quoted(value)}" if value else ""))
 
     def first_causes(self) -> str:

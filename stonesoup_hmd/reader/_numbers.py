@@ -23,6 +23,8 @@ _GROUPED = {
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+#: A spreadsheet may show a negative number in brackets, or with its sign last.
+_ACCOUNTED = re.compile(r"\(([^()]*)\)|(.*\d) ?-")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\d\s.,][^\d]*)")
 _PART = r"(\d+(?:[.,]\d+)?)"
 _SEXAGESIMAL = re.compile(
@@ -37,7 +39,7 @@ def _tidy(cell: str) -> str:
 def _votes(cells: Iterable[str]) -> Counter[str]:
     """How many cells can be read only with each decimal mark."""
     votes: Counter[str] = Counter()
-    for cell in map(_tidy, cells):
+    for cell in (_tidy(cell).strip("()-") for cell in cells):
         if ("," in cell or "." in cell) and not _EITHER.fullmatch(cell):
             last = cell[max(cell.rfind(","), cell.rfind("."))]
             if _PLAIN.fullmatch(cell) or _GROUPED[last].fullmatch(cell):
@@ -48,6 +50,8 @@ def _votes(cells: Iterable[str]) -> Counter[str]:
 
 
 def _number(cell: str, mark: str) -> float:
+    if negative := _ACCOUNTED.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(f"[{_OTHER[mark]} ']", "", cell)
     if not _PLAIN.fullmatch(cell):

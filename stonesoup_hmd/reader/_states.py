@@ -16,6 +16,8 @@ from .names import HEIGHTS, KNOT, PLACES
 _ACCURACY = {"mmsi": 10.0, "icao24": 50.0}
 _OTHER_ACCURACY = 30.0
 _BAROMETRIC = 300.0
+#: That of an azimuth, in degrees, as for a good surveillance radar.
+_AZIMUTH = 0.1
 _NO_ALTITUDE = 10_000.0
 #: A stated velocity is taken to be as good as a position error spread over this many seconds.
 _SETTLING = 10.0
@@ -24,11 +26,13 @@ _SLOW, _FAST = 10.0, 300.0
 _SPEED_UNITS = {"m/s": 1.0, "kn": KNOT, "km/h": 1 / 3.6, "mph": 0.44704}
 
 
-class GivenAccuracy(NamedTuple):
-    """The user's standard deviations, in metres and m/s."""
+class Given(NamedTuple):
+    """The user's standard deviations, in metres, m/s and degrees, and the sensor's site."""
 
     position: float | None
     velocity: float | None
+    azimuth: float | None
+    site: tuple[float, ...] | None
 
 
 class States:
@@ -48,7 +52,7 @@ class States:
         self._path, self._metres = differences.in_metres(self.means, starts, layout.geodetic)
         self.provenance = np.full(self.means.shape, Provenance.STATED, np.int8)
 
-    def complete(self, accuracy: GivenAccuracy) -> None:
+    def complete(self, accuracy: Given) -> None:
         speeds = self._values.speeds * self._check_speed_unit()
         self._place_covariances()
         velocity_variance = self._fill_variances(accuracy)
@@ -101,7 +105,7 @@ class States:
     def _doubt_heights(self, speed: str) -> None:
         """An aircraft's unit of height was guessed from a unit of speed that has proved wrong."""
         heights = [self._layout.roles[role] for role in HEIGHTS if role in self._layout.roles]
-        if "icao24" in self._layout.roles and heights and not any(c.unit for c in heights):
+        if self._layout.aviation and heights and not any(c.unit for c in heights):
             self._log.doubt(
                 f"{speed!r} is not in its usual unit, so {heights[0].label!r} may not be either; "
                 f"set {self._log.setting('units', **{heights[0].label: ...})} to 'm' or 'ft'."
@@ -123,7 +127,7 @@ class States:
             np.copyto(self.covars, self.covars.swapaxes(1, 2), where=np.isnan(self.covars))
             self.covars[missing[:, :, None] | missing[:, None, :]] = np.nan
 
-    def _fill_variances(self, accuracy: GivenAccuracy) -> float:
+    def _fill_variances(self, accuracy: Given) -> float:
         """Fill the gaps in the covariances, and return the variance of a stated velocity."""
         log, ndim = self._log, self.means.shape[1]
         unstated = np.isnan(np.einsum("nii->ni", self.covars))
@@ -134,7 +138,9 @@ class States:
         cure = f"set {log.setting('accuracy')} if it is not"
         origin = "as given" if accuracy.position else f"by default; {cure}"
         if lacking and not accuracy.position:
-            scatter = differences.position_scatter(self._times, self._starts, self._path[:, :2])
+            path = self._path[:, :2]
+            path = np.hypot(*path.T)[:, None] if self._layout.polar else path
+            scatter = differences.position_scatter(self._times, self._starts, path)
             if scatter > position:
                 position, origin = scatter, f"going by its scatter; {cure}"
         velocity = accuracy.velocity or position / _SETTLING
@@ -142,9 +148,11 @@ class States:
             log.assume(f"A position with no covariance is good to {position:.3g} m, {origin}.")
         if (unstated & ~np.isnan(self.means))[:, 1::2].any():
             log.assume(f"A velocity with no covariance is good to {velocity:.3g} m/s.")
-        if any(accuracy) and len(unstated) and not unstated.any():
+        if any(accuracy[:2]) and len(unstated) and not unstated.any():
             log.doubt("Every row has its own covariance, so the accuracy given is not used.")
-        given = np.tile([bool(own) for own in accuracy], ndim // 2)
+        given = np.tile(
+            [bool(accuracy.position or accuracy.azimuth), bool(accuracy.velocity)], ndim // 2
+        )
         np.copyto(
             self.provenance, np.where(given, Provenance.GIVEN, Provenance.DEFAULT), where=unstated
         )
@@ -160,7 +168,30 @@ class States:
                     log.assume(f"A row that {what} is good to {size:,.0f} m in height.")
         self.covars[np.isnan(self.covars)] = 0
         np.einsum("nii->ni", self.covars)[unstated] = deviations[unstated] ** 2
+        if self._layout.polar:
+            self._turn_to_beam(unstated[:, 0], accuracy.azimuth)
         return velocity**2
+
+    def _turn_to_beam(self, rows: Array, given: float | None) -> None:
+        """Keep these rows' variance along the beam, and give them an angle's across it."""
+        east, north = self._path[:, :2].T
+        azimuths, ranges = np.arctan2(east, north), np.hypot(east, north)
+        scatter = differences.position_scatter(
+            self._times, self._starts, np.unwrap(azimuths)[:, None]
+        )
+        angle = given or max(_AZIMUTH, np.degrees(scatter))
+        self._log.assume(
+            f"Errors lie along and across the beam. An azimuth is good to {angle:.2g}° "
+            f"({self._log.setting('azimuth_accuracy')})."
+        )
+        along, sin, cos = self.covars[:, 0, 0].copy(), np.sin(azimuths), np.cos(azimuths)
+        # At the radar itself, the error in range may lie in any direction.
+        across = (ranges**2 + along) * np.radians(angle) ** 2
+        self.covars[rows, 0, 0] = (along * sin**2 + across * cos**2)[rows]
+        self.covars[rows, 2, 2] = (along * cos**2 + across * sin**2)[rows]
+        self.covars[rows, 0, 2] = self.covars[rows, 2, 0] = ((along - across) * sin * cos)[rows]
+        if "elevation" in self._layout.roles and self._path.shape[1] == 3:
+            self.covars[rows, 4, 4] = np.maximum(self.covars[:, 4, 4], across)[rows]
 
     def _derive_velocity(self, axes: list[int], at_rest: Array, what: str) -> None:
         """Fill in velocities on these axes from earlier positions.

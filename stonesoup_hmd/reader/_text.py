@@ -3,15 +3,16 @@
 import codecs
 import csv
 import io
-import os
 import re
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain, islice
+from typing import BinaryIO
 
 import numpy as np
 
+from ..functions.linalg import Array
 from ._log import Log, quoted
 from .format import MAX_COLUMNS, MAX_LINE, MAX_LINES_IN_ROW
 
@@ -19,7 +20,7 @@ Line = tuple[int, str]
 
 #: Roughly how much of the time that a file takes goes on splitting it into cells.
 SHARE_OF_WORK = 0.25
-_LINES_SEARCHED = 100
+LINES_SEARCHED = 100
 _CELLS_IN_BLOCK = 100_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +29,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 #: Western text has few accents in a row, and no signs inside words. Other scripts read as it do.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{5}|[£¥¦¨¯³¹¼½¾¤ƒˆ‡‰][^\W\d]|\ufffd")
@@ -63,29 +63,48 @@ class TextTable:
     def drop_first_row(self) -> None:
         self.lines, self._first = self.lines[1:], 1
 
+    def take(self, rows: Array, changed: Mapping[int, Array] | None = None) -> "TextTable":
+        """A table of these rows. ``changed`` has new cells for some of this one's columns."""
+        table = TextTable(self.header, iter(()))
+        table.lines = self.lines[rows]
+        for index in range(len(self.header)):
+            cells = changed[index] if changed and index in changed else self.column(index)
+            table.set_column(index, [cells[row] for row in rows.tolist()])
+        return table
+
+    def set_column(self, index: int, cells: list[str]) -> None:
+        self._blocks[index] = ["\0".join(cells)] if cells else []
+
+    def split_column(self, index: int, names: list[str], pairs: list[tuple]) -> None:
+        """Put two columns in the place of one."""
+        self.header[index : index + 1], self._blocks[index : index + 1] = names, [[], []]
+        for offset in (0, 1):
+            self.set_column(index + offset, [pair[offset] for pair in pairs])
+
 
 def read_table(
-    encoding: str | None, delimiter: str | None, score: Callable[[list[str]], int], log: Log
+    stream: BinaryIO,
+    head: bytes,
+    size: int,
+    encoding: str | None,
+    delimiter: str | None,
+    score: Callable[[list[str]], int],
+    log: Log,
 ) -> TextTable:
-    """Read the file. Its header is the early line, split in the way, that ``score`` likes best."""
+    """Read the text. Its header is the early line, split in the way, that ``score`` likes best."""
     try:
-        with open(log.path, "rb") as file:
-            found = _encoding(file.peek(64)[:64], encoding, log)
-            errors = "strict" if found else "surrogateescape"
-            with io.TextIOWrapper(file, found or "utf-8", errors, newline="") as text:
-                lines = _lines(text, log)
-                start = list(islice(lines, _LINES_SEARCHED))
-                end, delimiter, header = _find_header(start, delimiter, score, log)
-                return TextTable(header, _rows(chain(start[end:], lines), delimiter, header, log))
-    except OSError as error:
-        raise log.error(f"it cannot be read ({error.strerror or error})") from None
+        found = _encoding(head[:64], encoding)
+        errors = "strict" if found else "surrogateescape"
+        with io.TextIOWrapper(stream, found or "utf-8", errors, newline="") as text:
+            lines = _lines(text, lambda: stream.tell() / size, log)
+            start = list(islice(lines, LINES_SEARCHED))
+            end, delimiter, header = _find_header(start, delimiter, score, log)
+            return TextTable(header, _rows(chain(start[end:], lines), delimiter, header, log))
     except (UnicodeError, LookupError) as error:
         raise log.error(f"it cannot be decoded ({error}); set {log.setting('encoding')}") from None
 
 
-def _encoding(start: bytes, given: str | None, log: Log) -> str | None:
-    if start.startswith(_NOT_TEXT):
-        raise log.error("it is a workbook or an archive, not text; unpack it, or save it as CSV")
+def _encoding(start: bytes, given: str | None) -> str | None:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return given if encoding == "utf-8" and not given else encoding
@@ -94,11 +113,11 @@ def _encoding(start: bytes, given: str | None, log: Log) -> str | None:
     return given
 
 
-def _lines(text: io.TextIOWrapper, log: Log) -> Iterator[Line]:
-    guessed, size = False, text.seekable() and os.fstat(text.fileno()).st_size
+def _lines(text: io.TextIOWrapper, share_read: Callable[[], float], log: Log) -> Iterator[Line]:
+    guessed = False
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 3), ""), 1):
-        if size and not number % 4096:
-            log.progress(SHARE_OF_WORK * min(os.lseek(text.fileno(), 0, os.SEEK_CUR) / size, 1))
+        if not number % 4096:
+            log.progress(SHARE_OF_WORK * share_read())
         if len(line) > MAX_LINE and len(line.rstrip("\r\n")) > MAX_LINE:
             raise log.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
         if not line.isascii():

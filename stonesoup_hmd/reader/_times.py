@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable
-from datetime import datetime, timedelta, timezone, tzinfo
-from functools import lru_cache
+from datetime import date, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..picture.times import micros
 from ..types.label import MISSING
 from ._layout import Column, ColumnLayout
 from ._log import Log, quoted
+from ._midnight import days_passed
 from ._numbers import Numbers
 from ._text import TextTable
 from .names import DAY, HHMMSS, UNITS, squashed
@@ -49,6 +50,8 @@ class TimeSettings(NamedTuple):
     day_first: bool | None
     time_format: str | None
     zone: tzinfo | None
+    #: The day on which times of day start.
+    day: date | None
 
 
 def read_times(
@@ -58,16 +61,67 @@ def read_times(
     # The Danish Maritime Authority documents its exports as day-first.
     if settings.day_first is None and "typeofmobile" in map(squashed, table.header):
         settings = settings._replace(day_first=True)
+    roles = [str(role) for role in ("time", "position_time") if role in layout.roles] or ["date"]
+    read = partial(_read_columns, roles, table, layout, numbers, log)
+    column, calendar = layout.roles[roles[0]], layout.roles.get("date")
+    kind = (
+        ""
+        if calendar
+        else _undated(table.column(column.place), column, numbers, roles[0], settings)
+    )
+    if not kind:
+        if settings.day:
+            log.assume(f"The times have their own dates, so {log.setting('date')} is not needed.")
+        return read(settings, calendar and (calendar, table.column(calendar.place)))
+    if column.alias == "utc":
+        settings = settings._replace(zone=None)
+    given = Column(-1, log.setting("date"), "date", "")
+    times = read(
+        settings, (given, [str(settings.day)] * len(table.lines)) if settings.day else None
+    )
+    known, days = times != NO_TIME, np.zeros(len(times), np.int64)
+    ids = table.column(layout.roles["id"].place) if "id" in layout.roles else [""] * len(times)
+    days[known] = days_passed(times[known] / 1e6, np.array(ids, object)[known], kind, column, log)
+    if settings.day and settings.zone and days.any():
+        # The clocks may change in the night.
+        return read(settings, (given, (np.datetime64(settings.day) + days).astype(str).tolist()))
+    return times + days * int(DAY * 1e6)
+
+
+def _undated(
+    cells: list[str], column: Column, numbers: Numbers, role: str, settings: TimeSettings
+) -> str:
+    """What times that have no date are, as :func:`days_passed` names it; or "" if they have."""
+    sample = [cell.strip() for cell in cells[:: len(cells) // 200 + 1]]
+    if settings.time_format or not _are_numbers(sample):
+        is_clock = 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in sample) > len(sample)
+        is_clock = (
+            not re.search("%[djxc]", settings.time_format) if settings.time_format else is_clock
+        )
+        return "" if not is_clock else "time of day" if settings.day else "clock"
+    if column.unit == "serial" or np.median(np.nan_to_num(numbers.read(role))) > _LEAST_EPOCH:
+        return ""
+    is_of_day = settings.day or column.alias == "timeofday" or column.unit == HHMMSS
+    return "time of day" if is_of_day else "count"
+
+
+def _read_columns(
+    roles: list[str],
+    table: TextTable,
+    layout: ColumnLayout,
+    numbers: Numbers,
+    log: Log,
+    settings: TimeSettings,
+    calendar: tuple[Column, list[str]] | None,
+) -> Array:
     times = np.full(len(table.lines), NO_TIME)
-    roles: list[str] = [role for role in ("time", "position_time") if role in layout.roles]
-    roles = roles or ["date"]
     unread = f"has a time that cannot be read ({log.setting('time_format')} can give its pattern)"
     for role in roles:
         column = layout.roles[role]
         cells = [" ".join(cell.split()) for cell in table.column(column.place)]
         numeric = _are_numbers(cells) and not (settings.time_format and role == roles[0])
-        if role != "date" and "date" in layout.roles:
-            dates = _Dates(table, layout.roles["date"], settings, log)
+        if role != "date" and calendar:
+            dates = _Dates(*calendar, table.lines, settings, log)
             if numeric:
                 found = dates.with_numbers(numbers.read(role), cells, column)
             else:
@@ -114,10 +168,12 @@ def _from_hhmmss(numbers: Array) -> Array:
 class _Dates:
     """A column of dates, which completes another of times of day."""
 
-    def __init__(self, table: TextTable, column: Column, settings: TimeSettings, log: Log) -> None:
-        self._column, self._settings, self._log, self._lines = column, settings, log, table.lines
+    def __init__(
+        self, column: Column, cells: list[str], lines: Array, settings: TimeSettings, log: Log
+    ) -> None:
+        self._column, self._settings, self._log, self._lines = column, settings, log, lines
         # A spreadsheet or a data frame may give a date a time of midnight.
-        self._cells = [_MIDNIGHT.sub("", cell.strip()) for cell in table.column(column.place)]
+        self._cells = [_MIDNIGHT.sub("", cell.strip()) for cell in cells]
 
     def _texts(self) -> list[str]:
         """The dates, with a spreadsheet's day numbers spelt out."""
@@ -278,18 +334,16 @@ class _Texts:
             cause = "has a local time that a change of the clocks repeats or skips"
             self._log.leave_out(lines[i], cause, cells[i])
             times[i] = NO_TIME
-        self._explain(times[times != NO_TIME])
+        self._explain()
         return times
 
-    def _explain(self, times: Array) -> None:
+    def _explain(self) -> None:
         label, remark = self._column.label, self._column.unit
         if self._dateless:
-            if np.ptp(times) > DAY / 2 * 1e6:
-                raise self._log.error(
-                    f"{label!r} has times with no date, which may pass midnight; add the dates, "
-                    f"or name their column with {self._log.setting('columns', date=...)}"
-                )
-            self._log.assume("The times have no date, so they are put on 1 January 1970.")
+            self._log.assume(
+                "The times have no date, so they are put on 1 January 1970 "
+                f"({self._log.setting('date')})."
+            )
         if self._zoneless and self._settings.zone is None:
             # Brackets that hold neither a unit nor a pattern such as hh:mm may name a zone.
             if remark and remark not in UNITS["time"] and not re.search("hh|yy", remark):
@@ -334,18 +388,18 @@ class _Texts:
                 return datetime.fromisoformat(cell)
             except ValueError:
                 pass
-        date, match = _split(cell)
+        day, match = _split(cell)
         if match is None:
-            if not date:
+            if not day:
                 raise ValueError
-            return self._date(date)
+            return self._date(day)
         hour, minute = int(match["hour"]), int(match["minute"])
         second = float((match["second"] or "0").replace(",", "."))
         if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61:
             raise ValueError
         if match["half"]:
             hour = hour % 12 + 12 * (match["half"][0] in "pP")
-        time = self._date(date) + timedelta(hours=hour, minutes=minute, seconds=second)
+        time = self._date(day) + timedelta(hours=hour, minutes=minute, seconds=second)
         if match["sign"]:
             offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
             return time.replace(tzinfo=timezone(-offset if match["sign"] == "-" else offset))

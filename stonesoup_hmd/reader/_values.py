@@ -8,6 +8,7 @@ from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._numbers import Numbers
+from ._positions import Rows, check_metres, from_polar
 from .names import HEIGHTS, KNOT, PLACES, UNITS, kind_of
 
 #: AIS sends these for "not available".
@@ -48,7 +49,8 @@ class Values(NamedTuple):
 def speed_unit(layout: ColumnLayout) -> str:
     """The unit that is usual for a speed column of this name, in a file of this kind."""
     alias = layout.speed.alias if layout.speed else ""
-    aviation = "icao24" in layout.roles and alias in ("groundspeed", "gs")
+    # OpenSky gives m/s beside an address, under another name. A flight's own log gives knots.
+    aviation = layout.aviation and (alias in ("groundspeed", "gs") or "icao24" not in layout.roles)
     return "kn" if aviation or alias in _OVER_GROUND or "mmsi" in layout.roles else "m/s"
 
 
@@ -60,7 +62,7 @@ def speed_unit_is_a_guess(layout: ColumnLayout) -> bool:
 def _in_feet(layout: ColumnLayout) -> bool:
     """Whether heights and climbs of no stated unit are in feet, and feet a minute."""
     roles, speed = layout.roles, layout.speed
-    if "icao24" not in roles or "mmsi" in roles:
+    if not layout.aviation or "mmsi" in roles:
         return False
     # readsb's names are always in feet. Other aircraft logs give feet if they give knots.
     readsb = any(column.alias in ("altgeom", "altbaro") for column in roles.values())
@@ -69,8 +71,10 @@ def _in_feet(layout: ColumnLayout) -> bool:
     return readsb or speed_unit(layout) == "kn"
 
 
-def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) -> Values:
-    roles, feet = layout.roles, _in_feet(layout)
+def read_values(
+    layout: ColumnLayout, numbers: Numbers, rows: Rows, site_altitude: float, log: Log
+) -> Values:
+    roles, feet, lines = layout.roles, _in_feet(layout), rows.lines
 
     def read(role: str, unit: str) -> Array:
         if role in roles and not roles[role].unit and not layout.native:
@@ -79,20 +83,22 @@ def read_values(layout: ColumnLayout, numbers: Numbers, lines: Array, log: Log) 
 
     if layout.geodetic:
         positions = _longitude_and_latitude(layout, numbers, lines, log)
-    else:
-        positions = [read("x", "m"), read("y", "m")]
-    for line in lines[np.isnan(positions).any(0)]:
-        log.leave_out(line, "has no position")
+    elif not layout.polar:
+        check_metres(positions := [read("x", "m"), read("y", "m")], rows, layout, log)
     if "speed" in roles:
         speeds, velocities = _speed_and_course(layout, numbers, log)
     else:
         velocities = [read("vx", "m/s"), read("vy", "m/s")]
         speeds = np.hypot(*velocities)
     stated = [roles[role].unit for role in HEIGHTS if role in roles and roles[role].unit]
-    unit = [*stated, "ft" if feet else "m"][0]
+    unit = [*stated, "ft" if feet else "m"][0].replace("hft", "ft")
     height, pressure = (_real_heights(read(r, unit), r, unit, layout, log) for r in HEIGHTS)
     barometric = np.isnan(height) & ~np.isnan(pressure)
     height = np.where(barometric, pressure, height)
+    if layout.polar:
+        *positions, height = from_polar(height, site_altitude, rows, layout, numbers, log)
+    for line in lines[np.isnan(positions).any(0)]:
+        log.leave_out(line, "has no position")
     if not np.isnan(height).all() or ("z" in roles and not len(lines)):
         positions.append(height)
         velocities.append(read("vz", "ft/min" if feet else "m/s"))

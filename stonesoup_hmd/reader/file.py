@@ -1,12 +1,13 @@
-"""The track reader for CSV files."""
+"""The track reader for files and tables."""
 
 import copy
 import datetime
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from numbers import Real
+from os import PathLike
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
@@ -20,15 +21,19 @@ from stonesoup.types.track import Track
 from ..frame.placement import Placement, mark
 from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
-from ._assemble import assemble
-from ._layout import ColumnLayout, header_score
+from ..migration import FillsNewProperties
+from ._layout import header_score
 from ._log import Log
-from ._numbers import Numbers
-from ._states import GivenAccuracy
-from ._text import read_table
+from ._open import TextSettings, open_table, path_of
+from ._parsed import Parsed
+from ._states import Given
 from ._times import TimeSettings
 from .contents import TrackFileContents
 from .format import STRUCTURED
+from .places import as_place
+
+#: The settings that may differ between the sensors in one file.
+OF_SENSOR = "accuracy", "velocity_accuracy", "azimuth_accuracy", "site", "incremental"
 
 
 def _setting(doc: str) -> Any:
@@ -36,19 +41,27 @@ def _setting(doc: str) -> Any:
     return Property(default=None, readonly=True, doc=doc)
 
 
-class TrackFileReader(TrackReader):
-    """Read tracks from a CSV file: our own format, an AIS or ADS-B export, or a sensor's log.
+def is_table(given: Any) -> bool:
+    """Whether this is a path, an open file or a data frame."""
+    return isinstance(given, str | PathLike) or hasattr(given, "read") or hasattr(given, "to_csv")
+
+
+class TrackFileReader(FillsNewProperties, TrackReader):
+    """Read tracks from a table, from Stone Soup's YAML, or from an NMEA or ASTERIX recording.
 
     The file is read and checked when the reader is made. Iterating then gives ``(time, tracks)``
     for each distinct time, in order, with the tracks that have a row at that time. Times are in
     UTC, without a ``tzinfo``. Every state is a whole :class:`~.GaussianState`: x, vx, y, vy[, z,
     vz] or, if :attr:`geodetic`, longitude, v_east, latitude, v_north[, altitude, v_up], in
-    metres, m/s and degrees. See :doc:`/files` for the names recognised and the defaults.
+    metres, m/s and degrees. See :doc:`/files` for the names recognised and the defaults, and
+    :doc:`/formats` for what is not a table.
 
     Attributes
     ----------
     contents : TrackFileContents
         The file as arrays, with the rows left out and the assumptions made.
+    sensors : tuple of str
+        The sensors that the file names, any of which :attr:`sensor` can choose.
 
     Raises
     ------
@@ -61,7 +74,11 @@ class TrackFileReader(TrackReader):
         For a bad or repeated row, which is left out.
     """
 
-    path: Path = Property(readonly=True, doc="The file. A string is converted.")
+    path: Path | None = Property(
+        readonly=True,
+        doc="The file, which may be compressed by gzip. A string is converted. An open file or a "
+        "pandas ``DataFrame`` may be given instead, and this is then None unless it has a path.",
+    )
     accuracy: float | None = _setting(
         "The standard deviation of position along each axis, in metres, for rows with no "
         "covariance. By default 10 for AIS, 50 for ADS-B and otherwise 30, or the positions' own "
@@ -99,27 +116,76 @@ class TrackFileReader(TrackReader):
     max_history: int | None = Property(
         default=None, doc="The most states that a track keeps. By default, all."
     )
+    sensor: str | None = _setting("The one sensor to read, of those in a file that has several.")
+    site: Sequence[float] | None = _setting(
+        "The latitude, longitude[ and altitude] from which x and y, or ranges, are measured."
+    )
+    azimuth_accuracy: float | None = _setting(
+        "The standard deviation of an azimuth in degrees; ``accuracy`` is then that of a range. "
+        "By default 0.1, or the azimuths' own scatter if that is more."
+    )
+    date: datetime.date | str | None = _setting(
+        "The day on which times of day start, such as ``'2026-03-14'``."
+    )
+    edition: str | None = _setting(
+        "The ASTERIX edition, such as ``'0.23'``. By default the records must settle it."
+    )
 
-    def __init__(self, path: str | Path, *args: Any, **kwargs: Any) -> None:
-        super().__init__(Path(path), *args, **kwargs)
+    sensors: tuple[str, ...] = ()
+    #: Kept only while another sensor's rows may still be wanted.
+    _parsed: Parsed | None = None
+
+    def __init__(self, path: Any, *args: Any, **kwargs: Any) -> None:
+        if not is_table(path) and not isinstance(path, Parsed):
+            raise FusionError(
+                f"path is a {type(path).__name__}; give a path, an open file or a DataFrame"
+            )
+        super().__init__(path_of(path), *args, **kwargs)
         self._check_settings()
-        log, columns = Log(self.path, self.spell_setting, self.show_progress), self.columns or {}
-        settings = TimeSettings(self.day_first, self.time_format, self._zone())
-        score = partial(header_score, columns=columns)
-        table = read_table(self.encoding, self.delimiter, score, log)
-        layout = ColumnLayout(table, columns, self.units or {}, log)
-        numbers = Numbers(table, layout, self.decimal, log)
-        accuracy = GivenAccuracy(self.accuracy, self.velocity_accuracy)
-        self.contents: TrackFileContents = assemble(
-            table, layout, numbers, settings, accuracy, log
+        parsed = path if isinstance(path, Parsed) else self._parse(path)
+        self.sensors = tuple(parsed.sensors)
+        self._parsed = parsed if self.sensors[1:] and self.sensor is None else None
+        self._assemble(parsed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is stored must not depend on the reader's private classes.
+        return {key: value for key, value in vars(self).items() if key != "_parsed"}
+
+    def _parse(self, given: Any) -> Parsed:
+        name, columns = self.path or Path(type(given).__name__), self.columns or {}
+        log = Log(name, self.spell_setting, self.show_progress)
+        times = TimeSettings(self.day_first, self.time_format, self._zone(), self._day())
+        text = TextSettings(self.encoding, self.delimiter, partial(header_score, columns=columns))
+        table = open_table(given, text, self.edition, log)
+        return Parsed(table, columns, self.units or {}, self.decimal, times, log)
+
+    def _assemble(self, parsed: Parsed) -> None:
+        site = as_place(self.spell_setting("site"), self.site)
+        given = Given(self.accuracy, self.velocity_accuracy, self.azimuth_accuracy, site)
+        self.contents: TrackFileContents = (
+            parsed.whole(given) if self.sensor is None else parsed.part(str(self.sensor), given)
         )
+        if site and self.geodetic:
+            self.contents.assumptions.append(
+                f"It has latitude and longitude, so {self.spell_setting('site')} is not needed."
+            )
         if self.incremental is None:
             self.incremental = not self.contents.whole_scans
-            log.assume(
+            self.contents.assumptions.append(
                 "Rows are messages, so a track that is missing at one time has not ended."
                 if self.incremental
                 else "Each time is a whole scan, so a track that is missing from it has ended."
             )
+
+    def of_sensor(self, sensor: str, **settings: Any) -> "TrackFileReader":
+        """A reader of one of this file's several sensors, with some settings of its own.
+
+        :meta private:
+        """
+        own = {name: getattr(self, name) for name in OF_SENSOR if name != "incremental"}
+        return TrackFileReader(
+            self._parsed or self._parse(self.path), sensor=sensor, **own | settings
+        )
 
     def spell_setting(self, name: str, /, *choices: Any, **entries: Any) -> str:
         """How messages name a setting, with the values to choose from or the entries to give.
@@ -141,7 +207,7 @@ class TrackFileReader(TrackReader):
     def _check_settings(self) -> None:
         if self.max_history is not None:
             check_count("max_history", self.max_history)
-        for name in ("accuracy", "velocity_accuracy"):
+        for name in ("accuracy", "velocity_accuracy", "azimuth_accuracy"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise FusionError(f"{name} is {value!r}; give a positive number")
@@ -161,6 +227,15 @@ class TrackFileReader(TrackReader):
                 f"{self.spell_setting('delimiter')} is {self.delimiter!r}; give one character, "
                 "such as ';'"
             )
+
+    def _day(self) -> datetime.date | None:
+        try:
+            day = str(self.date).removesuffix(" 00:00:00")
+            return None if self.date is None else datetime.date.fromisoformat(day)
+        except ValueError:
+            raise FusionError(
+                f"{self.spell_setting('date')} is {self.date!r}; give a day such as '2026-03-14'"
+            ) from None
 
     def _zone(self) -> datetime.tzinfo | None:
         name: Any = self.timezone

@@ -15,6 +15,9 @@ VERBATIM = "meta:"
 MAX_LINE = 100_000
 MAX_COLUMNS = 1_000
 MAX_LINES_IN_ROW = 200
+MAX_SENSORS = 64
+#: In bytes. A day of all the AIS around the United States is half of this.
+MAX_UNPACKED = 2**31
 
 _FORMULA = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")

@@ -25,6 +25,7 @@ UNITS = {
         (1e-2, "cm"),
         (1e-3, "mm"),
         (0.3048, "ft feet foot"),
+        (30.48, "hft"),
         (0.9144, "yd yds yards"),
         (1852, "nm nmi nauticalmiles"),
         (1609.344, "mi miles"),
@@ -78,6 +79,12 @@ ROLES = {
     "latitude": ("angle", "latitude lat"),
     "altitude": ("length", "geoaltitude altgeom altitude alt height"),
     "baro_altitude": ("length", "baroaltitude altbaro"),
+    "flight_level": ("", "flightlevel fl"),
+    "range": ("length", "range slantrange rho rng distance"),
+    "azimuth": ("angle", "azimuth az bearing brg theta"),
+    "elevation": ("angle", "elevationangle elevation elev el"),
+    "position": ("", "position latlon latlng latlong lonlat location coordinates geometry"),
+    "sensor": ("", "sensor sensorid sensorname source sourceid sourcename"),
     "vx": ("speed", "vx veast ve velx xvel velocityx xvelocity xdot veleast velocityeast"),
     "vy": ("speed", "vy vnorth vn vely yvel velocityy yvelocity ydot velnorth velocitynorth"),
     "vz": (
@@ -95,6 +102,9 @@ ROLES = {
     ORIGIN[2]: ("length", "originaltitude"),
     "format_version": ("", "formatversion"),
 }
+POLAR = ("range", "azimuth", "elevation")
+#: In a file that has no need of these roles, and in the writer's own, their columns are metadata.
+OPTIONAL = (*POLAR, "flight_level", "position", "sensor")
 #: The roles that give a height, the better first.
 HEIGHTS = ("z", "baro_altitude")
 #: The place in the state of each coordinate that a covariance column can name.

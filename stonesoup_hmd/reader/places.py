@@ -1,14 +1,32 @@
 """Where on the Earth a file's x, y and z are, given its origin."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..functions import geodesy
+from ..functions.checks import as_floats
+from ..functions.errors import FusionError
 from ..functions.linalg import Array
 
+#: Latitude and longitude in degrees, and altitude in metres.
+Place = tuple[float, ...]
 #: In metres: a little under the Earth's least radius.
 _EDGE = 6.3e6
+
+
+def as_place(name: str, value: Any) -> Place | None:
+    """A place with its altitude, or None."""
+    if value is None:
+        return None
+    if (numbers := as_floats(value, name)).shape in ((2,), (3,)):
+        latitude, longitude, altitude = (*numbers.tolist(), 0.0)[:3]
+        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(altitude) < 1e6:
+            return latitude, longitude, altitude
+    raise FusionError(
+        f"{name} is {value!r}; give (latitude, longitude[, altitude]) in degrees and metres"
+    )
 
 
 def places_of(positions: Array, origin: Sequence[float]) -> Array:

@@ -139,8 +139,8 @@ def _part(contents: TrackFileContents, whole: Series, axes: slice) -> Part:
     rates, spreads = contents.velocities[:, axes], diagonal(whole.covars)[:, 1::2][:, axes]
     origin = np.asarray(contents.provenance)[:, 2 * axes.start :][:, :2]
     derived = origin[:, 1] == Provenance.DERIVED
-    vague = max(_VAGUE, np.percentile(np.linalg.norm(rates, axis=1), 99)) ** 2
-    vague = np.where(derived & (whole.starts == np.arange(len(own))), spreads[:, 0], vague)
+    fastest = max(_VAGUE, np.percentile(np.linalg.norm(rates, axis=1), 99))
+    vague = np.where(derived & (whole.starts == np.arange(len(own))), spreads[:, 0], fastest**2)
     # An exact position would have no scale to fit.
     series = whole._replace(path=whole.path[:, axes], covars=own - slow + _TINY * eye)
     rates = np.where(derived[:, None], np.nan, rates)

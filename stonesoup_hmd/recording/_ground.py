@@ -12,9 +12,9 @@ from ..frame import GeodeticFrame, SiteFrame, SourceFrame
 from ..functions import geodesy
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
+from ..reader.places import Place
 from ..types.warning import warn
 from .narrator import Spell
-from .options import Place
 from .sources import Source
 
 _METRES_IN_DEGREE = 111_200.0
@@ -167,7 +167,7 @@ def _check_overlap(
         )
         warn(
             f"The files do not overlap in time: {one}, and {other} UTC. Check "
-            f"{spell('timezone')}, {spell('day_first')} and {spell('units')}.",
+            f"{spell('date')}, {spell('timezone')}, {spell('day_first')} and {spell('units')}.",
             "no overlap",
         )
     if distant := _apart(len(sources), excess):

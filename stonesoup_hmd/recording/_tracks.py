@@ -13,15 +13,12 @@ from stonesoup.reader.base import TrackReader
 from stonesoup.types.track import Track
 
 from ..frame.placement import placement_of
+from ..functions.differences import moves_as_stated
 from ..functions.errors import FusionError
-from ..functions.linalg import Array
+from ..functions.linalg import Array, diagonal
 from ..picture.times import micros
 from ..reader import TrackFileContents, TrackFileReader
 from ..writer import TrackFileWriter
-
-#: A velocity is taken for another coordinate if it mispredicts a typical step by this many
-#: standard deviations, and also by this many times the step.
-_ABSURD = 3.0
 
 
 class Replay(TrackFileReader):
@@ -94,18 +91,9 @@ def _is_mapping(places: Array) -> bool:
 
 def _check_layout(table: TrackFileContents) -> None:
     """Refuse states of the right size in another order, such as x, vx, ax, y, vy, ay."""
-    rows = np.argsort(table.ids, kind="stable")
-    follows = table.ids[rows[1:]] == table.ids[rows[:-1]]
-    before, after = rows[:-1][follows], rows[1:][follows]
-    if not len(after):
-        return
-    seconds = ((table.times[after] - table.times[before]) / np.timedelta64(1, "s"))[:, None]
-    steps = table.positions[after] - table.positions[before]
-    misses = np.abs(steps - seconds * (table.velocities[after] + table.velocities[before]) / 2)
-    variances = np.einsum("nii->ni", table.covars)
-    variances = variances[after] + variances[before]
-    deviations = np.sqrt(np.abs(variances[:, ::2] + variances[:, 1::2] * seconds**2))
-    if ((misses > _ABSURD * np.maximum(np.abs(steps), deviations)).mean(0) > 0.5).any():
+    table = table.take(np.argsort(table.ids, kind="stable"))
+    seconds = (table.times - table.times[0]) / np.timedelta64(1, "s")
+    if not moves_as_stated(seconds, table.ids, table.means, diagonal(table.covars)):
         raise FusionError(
             "its states do not move as x, vx, y, vy[, z, vz] would; set mapping to the places of "
             "those in its state, such as (0, 1, 3, 4) for x, vx, ax, y, vy, ay"

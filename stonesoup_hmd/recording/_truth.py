@@ -15,11 +15,11 @@ from ..functions import Mixture
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..reader import TrackFileContents
+from ..reader.places import as_place
 from ._ground import Placed, clock
 from ._measure import Measured
 from ._paths import Paths
 from .narrator import Narrator
-from .options import as_place
 from .sources import TRUTH, Source, read_sources, takes
 
 #: Scoring at no more than this many times bounds its cost.
@@ -132,7 +132,13 @@ def _read(given: Any, settings: Mapping, origin: Any, narrator: Narrator) -> Sou
         given = [_as_track(own) if isinstance(own, GroundTruthPath) else own for own in given]
     common = {key: value for key, value in settings[None].items() if takes(given, key)}
     site = as_place("site", common.pop("site", None)) or origin
-    return read_sources({TRUTH: given}, {**settings, None: common}, site, narrator)[0]
+    source, *others = read_sources({TRUTH: given}, {**settings, None: common}, site, narrator)
+    if others:
+        whole = narrator.spell("columns", sensor=None)
+        raise FusionError(
+            f"the truth holds several sensors; to take it as one, set {whole} for it"
+        )
+    return source
 
 
 def _as_track(path: GroundTruthPath) -> Track:

@@ -14,7 +14,7 @@ from ._summary import choices, describe, summarise, warn_of_bias
 from ._truth import Truth
 from .hindsight import fuse_hindsight
 from .narrator import Narrator
-from .options import Options, by_source
+from .options import Options, by_source, check_addressed
 from .result import FusionResult
 from .sources import TRUTH, named, read_sources, shared_labels
 
@@ -45,9 +45,11 @@ def fuse_recordings(
     Parameters
     ----------
     sources : dict or list
-        The recordings by name. Each is a path, a :class:`TrackFileReader`, a collection of
-        finished tracks, or an iterable of ``(time, tracks)`` such as a tracker, a reader or a
-        feeder. In a list, a file gives its own name, and others are ``source_1`` and so on.
+        The recordings by name. Each is a path, an open file, a pandas ``DataFrame``, a
+        :class:`TrackFileReader`, a collection of finished tracks, or an iterable of ``(time,
+        tracks)`` such as a tracker, a reader or a feeder. In a list, a file gives its own name,
+        and others are ``source_1`` and so on. A table with several sensors gives a source for
+        each, under the sensor's name.
     hindsight : bool
         Whether to use each whole recording for every time, in place of the replay, and so give
         one smooth track for each target. See :doc:`/hindsight`.
@@ -102,6 +104,8 @@ def fuse_recordings(
 
     with narrator.listening():
         read = read_sources(given, settings, options.origin, narrator)
+        names = [*given, *(source.name for source in read), *[TRUTH] * (truth is not None)]
+        check_addressed(settings, list(dict.fromkeys(names)), spell)
         labels = shared_labels(identity, classes, [s for s in read if s.contents.rows_used], spell)
         read = [screen(source) for source in read]
         placed = place_sources(read, options.origin, spell)

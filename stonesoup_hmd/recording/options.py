@@ -7,14 +7,13 @@ from numbers import Real
 from typing import Any
 
 from .. import fuser
-from ..functions.checks import as_floats, check_choice
+from ..functions.checks import check_choice
 from ..functions.errors import FusionError
 from ..reader import TrackFileReader
+from ..reader.file import OF_SENSOR
+from ..reader.places import as_place
 from ..strategy import STRATEGIES
 from .narrator import Spell
-
-#: Latitude and longitude in degrees, and altitude in metres.
-Place = tuple[float, ...]
 
 #: Each rule's fuser, and its name in full.
 RULES: dict[str, tuple[type[fuser.Fuser], str]] = {
@@ -31,8 +30,10 @@ RULES: dict[str, tuple[type[fuser.Fuser], str]] = {
 #: No length, time or noise is outside these, and the arithmetic is sound between them.
 LEAST, MOST = 1e-6, 1e9
 #: The settings of a source that say how to read a path.
-READING = sorted(set(TrackFileReader.properties) - {"path", "max_history", "incremental"})
+READING = sorted(set(TrackFileReader.properties) - {"path", "max_history", "incremental", "site"})
 _SETTINGS = ["site", "max_age", "incremental", "mapping", *READING]
+#: These can also be for one sensor in a file, whose name is not known until the file is read.
+FOR_SENSORS = "max_age", *OF_SENSOR
 #: These settings' own values are dicts.
 _TABLES = "columns", "units"
 
@@ -74,6 +75,10 @@ class Options:
                 f"{spell(idle[0])} is for a live replay, and has no meaning with "
                 f"{spell('hindsight')}; leave one of them out"
             )
+        if self.keep_all and not self.hindsight:
+            raise FusionError(
+                f"{spell('keep_all')} is for {spell('hindsight')}; a replay keeps every track"
+            )
         if self.hindsight and self.bias is False and self.reference is not None:
             raise FusionError(f"{spell('reference')} has no meaning with {spell('no_bias')}")
         self.strategy = self.strategy or "fresh"
@@ -81,6 +86,11 @@ class Options:
 
     def check_comparable(self, names: list[str], spell: Spell) -> None:
         """Refuse to estimate biases unless the sources that have rows allow it."""
+        if self.reference not in (None, *names):
+            raise FusionError(
+                f"{spell('reference')} is {self.reference!r}, but the sources with rows are "
+                f"{', '.join(names)}"
+            )
         if self.bias and len(names) < 2:
             raise FusionError(
                 f"{spell('bias')} and {spell('reference')} need two files or more with rows to "
@@ -88,11 +98,6 @@ class Options:
             )
         if self.bias is None:
             self.bias = self.hindsight and len(names) > 1
-        if self.reference not in (None, *names):
-            raise FusionError(
-                f"{spell('reference')} is {self.reference!r}, but the sources with rows are "
-                f"{', '.join(names)}"
-            )
 
 
 def as_size(name: str, value: Any) -> float | None:
@@ -101,19 +106,6 @@ def as_size(name: str, value: Any) -> float | None:
     if size is not None and not (isinstance(size, Real) and LEAST <= float(size) <= MOST):
         raise FusionError(f"{name} is {value!r}; give a number from {LEAST:g} to {MOST:g}")
     return None if size is None else float(size)
-
-
-def as_place(name: str, value: Any) -> Place | None:
-    """A place with its altitude, or None."""
-    if value is None:
-        return None
-    if (numbers := as_floats(value, name)).shape in ((2,), (3,)):
-        latitude, longitude, altitude = (*numbers.tolist(), 0.0)[:3]
-        if abs(latitude) <= 90 and abs(longitude) <= 360 and abs(altitude) < 1e6:
-            return latitude, longitude, altitude
-    raise FusionError(
-        f"{name} is {value!r}; give (latitude, longitude[, altitude]) in degrees and metres"
-    )
 
 
 def by_source(settings: Mapping[str, Any], names: Collection[str]) -> dict[Any, dict[str, Any]]:
@@ -129,13 +121,22 @@ def by_source(settings: Mapping[str, Any], names: Collection[str]) -> dict[Any, 
             setting not in _TABLES or all(isinstance(own, Mapping) for own in values.values())
         )
         for name, value in (values if addressed else {None: values}).items():
-            if name not in found:
+            if value is not None:
+                found.setdefault(name, {})[setting] = value
+            if name not in (None, *names) and setting not in FOR_SENSORS:
                 raise FusionError(
                     f"{setting} names {name!r}, but the sources are {', '.join(names)}"
                 )
-            if value is not None:
-                found[name][setting] = value
     return found
+
+
+def check_addressed(settings: Mapping[Any, dict], names: list[str], spell: Spell) -> None:
+    """Refuse a setting for a name that has proved to be neither a file's nor a sensor's."""
+    for name, own in settings.items():
+        if name not in (None, *names):
+            raise FusionError(
+                f"{spell(next(iter(own)))} names {name!r}, but the sources are {', '.join(names)}"
+            )
 
 
 def combined(common: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Reading: each input becomes a source, with a name and one table of rows."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,25 +15,36 @@ from stonesoup.types.track import Track
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..reader import TrackFileContents, TrackFileReader
+from ..reader.file import OF_SENSOR, is_table
 from ..reader.format import metadata_key
-from ..reader.places import places_of
+from ..reader.places import Place, as_place, places_of
 from ..types.warning import warn
 from ._tracks import read_tracks
 from .narrator import Narrator, Spell, printable, progress
-from .options import READING, Place, as_place, as_size, combined
+from .options import READING, as_size, combined
 
 #: The name by which settings address the truth.
 TRUTH = "truth"
-_KINDS = "a path, a reader, a collection of tracks, or an iterable of (time, tracks)"
+_KINDS = (
+    "a path, an open file, a DataFrame, a reader, a collection of tracks, or an iterable of "
+    "(time, tracks)"
+)
 
 
 class _Reader(TrackFileReader):
     """Names settings as the run does, and shows its progress."""
 
-    def __init__(self, path: Path, *args: Any, spell: Any = None, **settings: Any) -> None:
+    def __init__(
+        self, path: Any, *args: Any, name: str = "", spell: Any = None, **settings: Any
+    ) -> None:
         self._spell = spell
-        with progress(f"Reading {path.name}") as self._bar:
+        with progress(f"Reading {name}") as self._bar:
             super().__init__(path, *args, **settings)
+
+    def _assemble(self, parsed: Any) -> None:
+        # Several sensors are each assembled apart, so their rows as a whole are not needed.
+        if not _several(self):
+            super()._assemble(parsed)
 
     def spell_setting(self, name: str, /, *choices: Any, **entries: Any) -> str:
         return self._spell(name, *choices, **entries)
@@ -87,7 +99,10 @@ def named(sources: Any) -> dict[str, Any]:
         raise FusionError("there are no sources; give at least one")
     inputs = list(sources.values() if isinstance(sources, Mapping) else sources)
     paths = list(map(_path, inputs))
-    for one, other in combinations(filter(None, paths), 2):
+    sensors = [own.sensor if isinstance(own, TrackFileReader) else None for own in inputs]
+    for (one, sensor), (other, rival) in combinations(zip(paths, sensors), 2):
+        if not one or not other or sensor and rival and sensor != rival:
+            continue
         if one == other or one.exists() and other.exists() and one.samefile(other):
             raise FusionError(f"{one} and {other} are the same file; give each source once")
     if isinstance(sources, Mapping):
@@ -101,6 +116,7 @@ def named(sources: Any) -> dict[str, Any]:
         lambda path: path.as_posix(),
     ):
         names = [name_of(path) if path else f"source_{i}" for i, path in enumerate(paths, 1)]
+        names = [sensor or name for sensor, name in zip(sensors, names)]
         if len(found := dict(zip(map(printable, names), inputs))) == len(inputs):
             return found
     raise FusionError("the files' names cannot be told apart; rename one")
@@ -119,7 +135,7 @@ def read_sources(
     narrator: Narrator,
 ) -> list[Source]:
     """Read every input. ``settings`` has each one's own, and under None those for all."""
-    spell, common, sources = narrator.spell, settings[None], []
+    spell, common, readers = narrator.spell, settings[None], {}
     for key in common:
         if not any(takes(given, key) for given in inputs.values()):
             raise FusionError(f"{key} is of no use to any of the sources: {_purpose(key)}")
@@ -127,34 +143,60 @@ def read_sources(
         if idle := [key for key in settings[name] if not takes(given, key)]:
             raise FusionError(f"{idle[0]} is of no use to source {name!r}: {_purpose(idle[0])}")
         own = {k: v for k, v in combined(common, settings[name]).items() if takes(given, k)}
-        site = as_place("site", own.pop("site", None))
-        max_age = as_size("max_age", own.pop("max_age", None))
-        reader, path = _reader(name, given, own, spell), _path(given)
-        if reader.geodetic and "site" in settings[name]:
-            raise FusionError(
-                f"{spell('site')} is for files of x and y; {path or name} has latitude and "
-                "longitude"
-            )
-        site = None if reader.geodetic else site or reader.contents.origin or origin
-        # Labels are added to the metadata later, and the reader may be the caller's.
-        contents = replace(reader.contents, origin=site, metadata=dict(reader.contents.metadata))
-        incremental: Any = own.get("incremental", reader.incremental)
-        sources.append(Source(name, contents, path and path.absolute(), incremental, max_age))
+        as_place("site", own.get("site"))
+        readers[name] = _reader(name, given, own, spell), own
+    sources = []
+    titles = Counter([*inputs, *(own for r, _ in readers.values() for own in _several(r))])
+    for name, (reader, own) in readers.items():
+        path = reader.path if inputs[name] is reader or is_table(inputs[name]) else None
+        found = [] if _several(reader) else [_source(name, reader, own, path, origin)]
+        for sensor in _several(reader):
+            title = sensor if titles[sensor] == 1 + (sensor == name) else f"{name}/{sensor}"
+            mine = own | settings.get(title, {})
+            part = reader.of_sensor(sensor, **{key: mine[key] for key in OF_SENSOR if key in mine})
+            found.append(_source(title, part, mine, path, origin))
+        for title, group in [(name, found), *((source.name, [source]) for source in found)]:
+            if "site" in settings.get(title, ()) and all(s.contents.geodetic for s in group):
+                raise FusionError(
+                    f"{spell('site')} is for files of x and y; {path or title} has latitude and "
+                    "longitude"
+                )
+        sources += found
     if "site" in common and all(source.contents.geodetic for source in sources):
         raise FusionError(
             f"{spell('site')} is for files of x and y, but there is none; try {spell('origin')}"
         )
     if not any(source.contents.rows_used for source in sources):
-        files = " or ".join(str(_path(given)) for given in inputs.values())
+        files = " or ".join(str(_path(given) or name) for name, given in inputs.items())
         raise FusionError(f"there are no rows to fuse in {files}")
     return sources
+
+
+def _several(reader: TrackFileReader) -> tuple[str, ...]:
+    """The sensors, if the reader holds more than one."""
+    return reader.sensors if reader.sensor is None and reader.sensors[1:] else ()
+
+
+def _source(
+    name: str, reader: TrackFileReader, settings: dict, path: Path | None, origin: Place | None
+) -> Source:
+    site = as_place("site", settings.get("site")) or reader.contents.origin or origin
+    # Labels are added to the metadata later, and the reader may be the caller's.
+    contents = replace(
+        reader.contents,
+        origin=None if reader.geodetic else site,
+        metadata=dict(reader.contents.metadata),
+    )
+    incremental = bool(settings.get("incremental", reader.incremental))
+    max_age = as_size("max_age", settings.get("max_age"))
+    return Source(name, contents, path and path.absolute(), incremental, max_age)
 
 
 def takes(given: Any, setting: str) -> bool:
     """Whether a setting is of use to this kind of input."""
     if setting == "mapping":
-        return _path(given) is None
-    return setting not in READING or isinstance(given, str | PathLike)
+        return not is_table(given) and not isinstance(given, TrackFileReader)
+    return setting not in READING or is_table(given)
 
 
 def _purpose(setting: str) -> str:
@@ -164,10 +206,11 @@ def _purpose(setting: str) -> str:
 
 
 def _reader(name: str, given: Any, settings: dict[str, Any], spell: Spell) -> TrackFileReader:
+    settings = {key: value for key, value in settings.items() if key != "max_age"}
     if isinstance(given, TrackFileReader):
         return given
-    if isinstance(given, str | PathLike):
-        return _Reader(Path(given), spell=spell, **settings)
+    if is_table(given):
+        return _Reader(given, name=(_path(given) or Path(name)).name, spell=spell, **settings)
     if not isinstance(given, Iterable) or isinstance(given, Track | Mapping):
         raise FusionError(f"source {name!r} is a {type(given).__name__}; give {_KINDS}")
     try:

@@ -98,11 +98,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _fuse(files: Sequence[Path], arguments: argparse.Namespace, console: _Console) -> FusionResult:
     paths = named(files)
-    reference = arguments.reference and source_named(arguments.reference, paths)
-    if arguments.reference is not None and not reference:
-        raise FusionError(
-            f"--reference is {arguments.reference!r}, but the files are {', '.join(paths)}"
-        )
+    reference = source_named(arguments.reference or "", paths) or arguments.reference
     keywords = {name: getattr(arguments, name) for name in _KEYWORDS}
     addressed = paths | {TRUTH: arguments.truth} if arguments.truth else paths
     keywords |= file_settings(arguments, addressed)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...functions.errors import FusionError
-from ...recording.options import LEAST, MOST, RULES, Place, as_place
+from ...reader.places import Place, as_place
+from ...recording.options import FOR_SENSORS, LEAST, MOST, RULES
 from ...strategy import STRATEGIES
 
 
@@ -76,8 +77,11 @@ FILE_FLAGS = {
     "velocity_accuracy": FileFlag(
         "--velocity-accuracy", "M/S", positive, "the same for a velocity, in m/s"
     ),
+    "azimuth_accuracy": FileFlag(
+        "--azimuth-accuracy", "DEG", positive, "the same for an azimuth, in degrees"
+    ),
     "site": FileFlag(
-        "--site", "LAT,LON[,ALT]", place, "the place from which x and y are east and north"
+        "--site", "LAT,LON[,ALT]", place, "the place from which x and y, or ranges, are measured"
     ),
     "incremental": FileFlag(
         "--rows",
@@ -87,10 +91,14 @@ FILE_FLAGS = {
     ),
     "max_age": FileFlag("--max-age", "S", positive, "seconds for which a silent track is kept"),
     "columns": FileFlag(
-        "--column", "ROLE=NAME", _column, "name a column, as in id=Ship; altitude= uses none"
+        "--column",
+        "ROLE=NAME",
+        _column,
+        "name a column, as in id=Ship or sensor=Feed; sensor= uses none",
     ),
     "units": FileFlag("--unit", "ROLE=UNIT", _entry, "give a unit, as in altitude=ft"),
     "day_first": FileFlag("--dates", "ORDER", _one_of(_DATES), "'day-first' or 'month-first'"),
+    "date": FileFlag("--date", "DAY", str, "the day of times that have none, such as 2026-03-14"),
     "time_format": FileFlag(
         "--time-format", "PATTERN", str, "a strptime pattern, such as '%%Y-%%j %%H:%%M:%%S'"
     ),
@@ -98,12 +106,20 @@ FILE_FLAGS = {
     "encoding": FileFlag("--encoding", "NAME", str, "such as cp1251"),
     "delimiter": FileFlag("--delimiter", "CHAR", _delimiter, "such as ';', tab or space"),
     "decimal": FileFlag("--decimal", "MARK", _one_of({".": ".", ",": ","}), "'.' or ','"),
+    "sensor": FileFlag("--sensor", "NAME", str, "read only this one of the file's sensors"),
+    "edition": FileFlag("--edition", "N.N", str, "the ASTERIX edition (default: from the data)"),
 }
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="*", type=Path, metavar="FILE", help="a CSV file of one source's tracks")
+    add(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="tracks as CSV, NMEA, ASTERIX or Stone Soup's YAML",
+    )
     add("--out", type=Path, default="results", metavar="DIR", help="folder (default: results)")
     add("--demo", action="store_true", help="simulate three sensors' files, and fuse those")
     add("--truth", type=Path, metavar="FILE", help="true tracks, to score against")
@@ -153,8 +169,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group(
         "each file",
-        "'--accuracy 20' is for every file, and '--accuracy radar:20' for radar.csv alone. "
-        "Repeat a flag as needed.",
+        "'--accuracy 20' is for every file, and '--accuracy radar:20' for radar.csv alone, or for "
+        "the sensor named radar in a file of several. Repeat a flag as needed.",
     ).add_argument
     for setting, flag in FILE_FLAGS.items():
         metavar = flag.value.replace("[,ALT]", "")
@@ -191,7 +207,7 @@ def file_settings(
     found: dict[str, dict[str | None, Any]] = {setting: {} for setting in FILE_FLAGS}
     for setting, flag in FILE_FLAGS.items():
         for text in getattr(arguments, setting):
-            name, rest = _addressed(text, flag, paths)
+            name, rest = _addressed(text, flag, paths, setting in FOR_SENSORS)
             try:
                 value = flag.convert(rest)
             except argparse.ArgumentTypeError as error:
@@ -207,7 +223,9 @@ def file_settings(
     return found
 
 
-def _addressed(text: str, flag: FileFlag, paths: Mapping[str, Path]) -> tuple[str | None, str]:
+def _addressed(
+    text: str, flag: FileFlag, paths: Mapping[str, Path], for_sensors: bool
+) -> tuple[str | None, str]:
     """The source that a value is for, if it names one, and the value itself."""
     entry = "=" in flag.value
     for at, mark in enumerate(text):
@@ -218,6 +236,8 @@ def _addressed(text: str, flag: FileFlag, paths: Mapping[str, Path]) -> tuple[st
     prefix, colon, _ = (text.partition("=")[0] if entry else text.replace("=", ":")).rpartition(
         ":"
     )
+    if prefix and for_sensors:
+        return text[: len(prefix)], text[len(prefix) + 1 :]
     if prefix and colon and flag.name not in ("--time-format", "--timezone"):
         raise FusionError(f"{flag.name} names {prefix!r}, but the files are {', '.join(paths)}")
     return None, text

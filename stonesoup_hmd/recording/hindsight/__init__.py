@@ -37,25 +37,14 @@ def fuse_hindsight(
         bar.update(0.25)
         pieces, correction, shared, notes = _register(pieces, paths, placed, options, spell)
         bar.update(0.1)
-        step = 2 * _lived(pieces) / len(pieces.rows)
         paths = _alone(pieces, 2)[0] if correction.values.any() else paths
-        links = Links(Comparison(pieces, paths, step))
-        if len(cuts := links.cuts()):
-            pieces = pieces.cut(cuts)
-            links = Links(Comparison(pieces, paths := _alone(pieces, 2)[0], step))
-        bar.update(0.15)
-        links.pair()
-        links.stitch(paths)
-        order = np.argsort(pieces.starts, kind="stable")
-        _, firsts, groups = np.unique(links.groups[order], return_index=True, return_inverse=True)
-        groups, sureness = firsts.argsort().argsort()[groups][order.argsort()], links.sureness
-        del links, paths
+        pieces, groups, sureness = _link(pieces, paths)
+        bar.update(0.25)
         real, false = existence(
             pieces, groups, [i for i, own in enumerate(sources) if not own.incremental]
         )
         false &= not options.keep_all
         real, groups = real[~false], np.where(false, -1, np.cumsum(~false) - 1)[groups]
-        bar.update(0.1)
 
         level, layers = pieces.parts[0], []
         tracks, wild = groups[level.tracks], np.zeros(len(level.times), bool)
@@ -86,9 +75,32 @@ def fuse_hindsight(
         whole_scans=True,
         interval=measured.interval,
     )
-    refused = {}
-    for number, source in enumerate(sources):
-        rows = np.flatnonzero((level.sources == number) & (wild | (tracks < 0)))
+    refused, cluttered = _left_out(pieces, tracks, wild, placed, spell)
+    biases = correction.described() if options.bias else None
+    return Fused(table, outputs.times, biases, refused, notes + cluttered)
+
+
+def _link(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
+    """The pieces once cut; each one's group, numbered in order of time; and how sure that is."""
+    step = 2 * _lived(pieces) / len(pieces.rows)
+    links = Links(Comparison(pieces, paths, step))
+    if len(cuts := links.cuts()):
+        pieces = pieces.cut(cuts)
+        links = Links(Comparison(pieces, paths := _alone(pieces, 2)[0], step))
+    links.pair()
+    links.stitch(paths)
+    order = np.argsort(pieces.starts, kind="stable")
+    _, firsts, groups = np.unique(links.groups[order], return_index=True, return_inverse=True)
+    return pieces, firsts.argsort().argsort()[groups][order.argsort()], links.sureness
+
+
+def _left_out(
+    pieces: Pieces, tracks: Array, wild: Array, placed: Placed, spell: Spell
+) -> tuple[dict[str, dict[int, str]], list[str]]:
+    """Each source's unused lines with their causes, and a sentence on each cluttered source."""
+    refused, notes = {}, []
+    for number, source in enumerate(placed.sources):
+        rows = np.flatnonzero((pieces.parts[0].sources == number) & (wild | (tracks < 0)))
         lines = np.asarray(source.contents.lines)[pieces.rows[rows]].tolist()
         refused[source.name] = {
             line: _CLUTTER if tracks[row] < 0 else _WILD for line, row in zip(lines, rows)
@@ -98,9 +110,7 @@ def fuse_hindsight(
                 f"{source.name} is cluttered. Its brief, unpaired tracks are left out: {count:,} "
                 f"({spell('keep_all')})."
             )
-    return Fused(
-        table, outputs.times, correction.described() if options.bias else None, refused, notes
-    )
+    return refused, notes
 
 
 def _alone(pieces: Pieces, rounds: int) -> tuple:

@@ -1,15 +1,14 @@
 """Which pieces are of one target: cutting, pairing, stitching, and telling clutter."""
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
-from ...functions.filtering import GATE
 from ...functions.linalg import Array
-from ...functions.trajectory import Paths, motion, on_axes
+from ...functions.trajectory import Paths
 from ...picture.account import Lifetimes
-from ._compare import Comparison, squares
+from ._compare import Comparison
 from ._pieces import Pieces
+from ._stitch import Stitches
 from .tuning import Tuning
 
 
@@ -39,7 +38,7 @@ class Links:
         best, near = seen.unrivalled(costs), self._squares < 4 * Tuning.gate
         lasting = np.bincount(seen.pair, best) >= max(3, Tuning.manoeuvre / seen.step)
         level, times = pieces.parts[0], seen.times[seen.points[0]]
-        nameless = ~pieces.labels[:, : pieces.identities].any(1)
+        nameless: Array = ~np.asarray(pieces.labels[:, : pieces.identities].any(1))
         stamps = level.tracks + 1j * level.times
         for sign, ends in (1, seen.lasts), (-1, seen.firsts):
             agreed, close = np.full((2, len(lasting)), -np.inf)
@@ -64,8 +63,8 @@ class Links:
         labels = self._labels[[small, large]]
         if ((labels[0] != labels[1]) & labels.all(0)).any():
             return False
-        both, gain = np.meshgrid(self._members[small], self._members[large]), 0.0
-        both = np.sort(np.reshape(both, (2, -1)), 0)
+        grid, gain = np.meshgrid(self._members[small], self._members[large]), 0.0
+        both = np.sort(np.reshape(grid, (2, -1)), 0)
         overlaps = seen.lasts[both].min(0) - seen.firsts[both].max(0) + 1
         for (i, j), overlap in zip(both.T[overlaps > 0].tolist(), overlaps[overlaps > 0]):
             if pieces.sources[i] != pieces.sources[j]:
@@ -96,66 +95,7 @@ class Links:
 
     def stitch(self, paths: list[Paths]) -> None:
         """Join groups end to start, if that is likelier than a new target, or has one identity."""
-        pieces, model, every = self._pieces, self._pieces.models[0], np.arange(len(self.groups))
-        tails, heads = (
-            [own.at(every, times) for own in paths] for times in (pieces.ends, pieces.starts)
-        )
-        lasts = np.array([own[pieces.ends[own].argmax()] for own in self._members.values()])
-        firsts = np.array([own[pieces.starts[own].argmin()] for own in self._members.values()])
-        speed = max(np.percentile(np.hypot(*paths[0].means[:, 2:].T), 99), 1.0)
-        starts = np.column_stack([heads[0][0][:, :2], speed * pieces.starts])[firsts]
-        ends = np.column_stack([tails[0][0][:, :2], speed * pieces.ends])[lasts]
-        near = KDTree(starts).query(
-            ends, list(range(1, min(4 * Tuning.neighbours, len(starts)) + 1))
-        )[1]
-        found = [(lasts.repeat(near.shape[1]), firsts[near.ravel()], 0.0)]
-        tracks = pieces.locals[pieces.firsts] + 1, Tuning.same_id_odds
-        names = [(own, Tuning.identity_odds) for own in pieces.labels.T[: pieces.identities]]
-        for codes, odds in (tracks, *names):
-            # Each piece follows whichever of its name's earlier pieces went on longest.
-            order = np.lexsort([pieces.starts, codes])
-            ranks = np.lexsort([pieces.ends[order], codes[order]]).argsort()
-            before = order[ranks.argsort()[np.maximum.accumulate(ranks)]][:-1]
-            same = (codes[before] == codes[order[1:]]) & (codes[before] > 0)
-            found.append((before[same], order[1:][same], odds))
-        old, new, bonus = (
-            np.concatenate(own) for own in zip(*(np.broadcast_arrays(*own) for own in found))
-        )
-        gaps = pieces.starts[new] - pieces.ends[old]
-        (move, drive), fits = motion(gaps), []
-        for part, (tail, head) in enumerate(zip(tails, heads)):
-            step, noise = (
-                on_axes(move, 2 - part),
-                on_axes(drive, 2 - part) * pieces.models[part].noise,
-            )
-            misses = head[0][new] - np.einsum("nij,nj->ni", step, tail[0][old])
-            covars = step @ tail[1][old] @ step.swapaxes(1, 2) + head[1][new]
-            slow = pieces.mean(pieces.parts[part].slow)
-            covars[:, : 2 - part, : 2 - part] += (slow[old] + slow[new])[:, None, None] * np.eye(
-                2 - part
-            )
-            covars = covars + np.multiply.outer(Tuning.gap_noises, noise)
-            fits.append((squares(misses[None], covars), np.linalg.slogdet(2 * np.pi * covars)[1]))
-        # New targets appear anywhere in the scene, at any velocity, and as often as is seen.
-        extent = max(
-            np.ptp(np.percentile(paths[0].means[:, :2], [1, 99], 0), axis=0).max(),
-            speed * Tuning.longest_gap,
-        )
-        late = (pieces.starts[firsts] > Tuning.manoeuvre).sum() + 1
-        births = (
-            late
-            * min(Tuning.longest_gap / max(pieces.ends.max(), 1), 1)
-            / (np.pi * (extent * speed) ** 2)
-        )
-        scores = logsumexp(-sum(fits[0]) / 2, 0) - np.log(len(Tuning.gap_noises) * births)
-        scores += Tuning.stitch_odds + bonus
-        fitting = ~np.any([own[-1] > GATE for own, _ in fits], 0) & (gaps > -Tuning.lookahead)
-        fitting &= (gaps <= Tuning.longest_gap) | (bonus > 0)
-        distances = np.hypot(*(heads[0][0][new] - tails[0][0][old])[:, :2].T)
-        reached = distances < model.speed * (np.abs(gaps) + Tuning.lookahead)
-        scores = np.where(
-            (bonus == Tuning.identity_odds) & reached, bonus, np.where(fitting, scores, 0)
-        )
+        old, new, scores = Stitches(self._pieces, paths, list(self._members.values())).scored()
         ended, begun = set(), set()
         for link in np.argsort(-scores, kind="stable")[: (scores > 0).sum()]:
             one, other = old[link], new[link]

@@ -104,9 +104,10 @@ def _plots(placed: Placed, measured: Measured, number: int) -> list[Plots]:
         np.full(count, number),
         (times - placed.times[0]) / SECOND,
     )
-    found, noises = [], (measured.process_noise, measured.vertical_noise)
-    for places, noise in zip(np.array_split(np.arange(2 * axes), [4])[: axes - 1], noises):
-        places, slow = places.reshape(-1, 2).T, np.zeros(count)
+    found: list[Plots] = []
+    noises = (measured.process_noise, measured.vertical_noise)
+    for block, noise in zip(np.array_split(np.arange(2 * axes), [4])[: axes - 1], noises):
+        places, slow = block.reshape(-1, 2).T, np.zeros(count)
         values = np.full((count, places.size), np.nan)
         white = np.ones((count, *places.shape, places.shape[1]))
         if places.max() < size:

@@ -100,16 +100,14 @@ class Correction:
         rows, (count, size) = np.flatnonzero(seen.clear()), self.values.shape
         points, pairs = seen.points[:, rows], seen.pair[rows]
         sources, middles = seen.sources[points], seen.states[0][0][points].mean(0)
-        design = np.zeros((len(rows), 3, count, size))
+        design: Array = np.zeros((len(rows), 3, count, size))
         for own, sign in zip(sources, (1, -1)):
             slopes = sign * self._slopes(own, seen.times[points[0]], middles)
             slopes = np.stack([slopes.real, slopes.imag, 0 * slopes.real], 1)
             slopes[:, 2, _HEIGHT] = sign
             design[np.arange(len(rows)), :, families[own]] += slopes * _PRIOR
-        design, misses = (
-            design.reshape(len(rows), 3, count * size),
-            np.full((len(rows), 3), np.nan),
-        )
+        design = design.reshape(len(rows), 3, count * size)
+        misses = np.full((len(rows), 3), np.nan)
         parts = list(enumerate([slice(0, 2), slice(2, 3)][: len(seen.states)]))
         for part, axes in parts:
             misses[:, axes] = seen.differences(part, slice(2 - part))[0][rows]
@@ -176,7 +174,7 @@ class Correction:
             spread = np.sqrt((weights @ self._covar[number] * weights).sum(-1))
             return BiasValue(sound + weights @ self.values[number], spread)
 
-        for own in np.flatnonzero(self.compared):
+        for own in np.flatnonzero(self.compared).tolist():
             found[self._placed.sources[own].name] = bias = RecordedBias(
                 middle.item(),
                 float(self._chances[own]),

@@ -1,0 +1,93 @@
+"""A file's table and times, from which its contents are made: all of it, or one sensor's rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..functions.linalg import Array
+from ._assemble import assemble
+from ._layout import ColumnLayout
+from ._log import Log
+from ._numbers import Numbers
+from ._positions import split_position
+from ._states import Given
+from ._text import SHARE_OF_WORK, TextTable
+from ._times import TimeSettings, read_times
+from .contents import TrackFileContents
+from .format import MAX_SENSORS
+
+
+class Parsed:
+    def __init__(
+        self,
+        table: TextTable,
+        columns: Mapping[str, str | None],
+        units: Mapping[str, str],
+        decimal: str | None,
+        settings: TimeSettings,
+        log: Log,
+    ) -> None:
+        split_position(table, columns, log)
+        self._table, self._decimal, self._log = table, decimal, log
+        self._columns = {role: name for role, name in columns.items() if role != "position"}
+        said = len(log.assumptions)
+        self._layout = ColumnLayout(table, self._columns, units, log)
+        #: Each sensor's rows have a layout of their own, of which these may not be true.
+        self._of_layout = log.assumptions[said:]
+        self._numbers = Numbers(table, self._layout, decimal, log)
+        self._times = read_times(table, self._layout, self._numbers, settings, log)
+        log.progress(2 * SHARE_OF_WORK)
+        #: Each sensor's rows, by its name.
+        self.sensors = self._find_sensors()
+
+    def _find_sensors(self) -> dict[str, Array]:
+        if (column := self._layout.roles.get("sensor")) is None:
+            return {}
+        cells = [cell.strip() or "unnamed" for cell in self._table.column(column.place)]
+        names = sorted({cell for cell, known in zip(cells, self._timed()) if known})
+        if len(names) > MAX_SENSORS:
+            self._log.doubt(
+                f"{column.label!r} has {len(names):,} values, which is over the limit of "
+                f"{MAX_SENSORS} sensors, so the file is one source."
+            )
+            return {}
+        own = np.array(cells, object)
+        return {name: np.flatnonzero(own == name) for name in names}
+
+    def _timed(self) -> Array:
+        return ~np.isin(self._table.lines, list(self._log.left_out))
+
+    def whole(self, given: Given) -> TrackFileContents:
+        """Every row. Where sensors use the same track numbers, each id gains its sensor's name."""
+        table, layout, log = self._table, self._layout, self._log
+        if len(self.sensors) < 2:
+            return assemble(table, layout, self._numbers, self._times, given, log)
+        log, choose = log.copy(), f"set {log.setting('sensor', *self.sensors)}"
+        first = next(
+            layout.roles[own] for own in ("latitude", "x", "range") if own in layout.roles
+        )
+        is_placed = np.array(table.column(first.place), object) != ""
+        if not all(is_placed[rows].any() for rows in self.sensors.values()):
+            raise log.error(f"its sensors give positions in different forms; {choose}")
+        log.assume(f"It holds the tracks of several sensors; to read those of one, {choose}.")
+        if (column := layout.roles.get("id")) and column.place not in layout.metadata.values():
+            ids = np.array([cell.strip() for cell in table.column(column.place)], object)
+            if sum(len(set(ids[rows])) for rows in self.sensors.values()) > len(set(ids)):
+                log.assume("Sensors share track numbers, so each id starts with its sensor.")
+                for name, rows in self.sensors.items():
+                    ids[rows] = [own and f"{name}:{own}" for own in ids[rows]]
+                table = table.take(np.arange(len(ids)), {column.place: ids})
+        return assemble(table, layout, self._numbers, self._times, given, log)
+
+    def part(self, sensor: str, given: Given) -> TrackFileContents:
+        """One sensor's rows, read without the columns that it leaves empty."""
+        if sensor not in self.sensors:
+            has = ", ".join(self.sensors) or "no column that names one"
+            raise self._log.error(f"{self._log.setting('sensor')} is {sensor!r}, but it has {has}")
+        rows, roles = self.sensors[sensor], self._layout.roles
+        table = self._table.take(rows)
+        log = self._log.copy(np.setdiff1d(self._table.lines, table.lines), self._of_layout)
+        unused = {i for i in range(len(table.header)) if not "".join(table.column(i)).strip()}
+        layout = self._layout.of_part(table, unused | {roles["sensor"].place}, log)
+        numbers = Numbers(table, layout, self._decimal, log)
+        return assemble(table, layout, numbers, self._times[rows], given, log)
