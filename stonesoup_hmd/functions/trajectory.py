@@ -216,12 +216,13 @@ def _solve(plots: Plots, model: Model, revise: bool) -> tuple[Paths, Plots]:
 
     change, stiffness = on_axes(change[:, :2], axes), on_axes(stiffness[:, :2, :2], axes)
     kicks, pushed = apply(change, means), stiffness @ change
-    freedom = (2 * axes - (change @ joint * pushed).sum((1, 2))) * np.isfinite(steps)
+    freedom = 2 * axes - (change @ joint * pushed).sum((1, 2))
+    freedom = freedom.clip(0, 2 * axes) * np.isfinite(steps)
     energy = noises * (kicks * apply(stiffness, kicks)).sum(1)
     low, high = (np.searchsorted(keys, stamps + 0.5j * model.window * side) for side in (-1, 1))
     totals = np.pad(np.cumsum([energy, freedom], 1), [(0, 0), (1, 0)])
     energy, freedom = totals[:, high] - totals[:, np.minimum(low, knots)]
-    noises = (energy + _PRIOR_FREEDOM * model.noise) / (freedom.clip(0) + _PRIOR_FREEDOM)
+    noises = (energy + _PRIOR_FREEDOM * model.noise) / (freedom + _PRIOR_FREEDOM)
     return paths, plots._replace(covars=covars, noises=noises, wild=wild)
 
 

@@ -9,7 +9,7 @@ from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._values import Values, speed_unit, speed_unit_is_a_guess
-from .contents import Provenance
+from .contents import NO_ALTITUDE, Provenance
 from .names import HEIGHTS, KNOT, PLACES
 
 #: Standard deviations in metres. Aircraft move far within the uncertainty of a time stamp.
@@ -18,7 +18,6 @@ _OTHER_ACCURACY = 30.0
 _BAROMETRIC = 300.0
 #: That of an azimuth, in degrees, as for a good surveillance radar.
 _AZIMUTH = 0.1
-_NO_ALTITUDE = 10_000.0
 #: A stated velocity is taken to be as good as a position error spread over this many seconds.
 _SETTLING = 10.0
 #: The deviation of an unknown velocity, in m/s: the least, and that when no speed can be seen.
@@ -160,7 +159,7 @@ class States:
         if ndim == 6:
             for rows, size, what in (
                 (self._values.barometric, _BAROMETRIC, "has only a barometric altitude"),
-                (np.isnan(self._values.positions[:, 2]), _NO_ALTITUDE, "has no altitude"),
+                (np.isnan(self._values.positions[:, 2]), NO_ALTITUDE, "has no altitude"),
             ):
                 if rows.any():
                     deviations[rows, 4] = max(size, position)

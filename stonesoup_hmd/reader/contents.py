@@ -7,6 +7,9 @@ import numpy as np
 
 from ..functions.linalg import Array
 
+#: The standard deviation, in metres, of the height of a row that has none.
+NO_ALTITUDE = 10_000.0
+
 
 class Provenance(IntEnum):
     """Where the variance of a position or a velocity came from."""

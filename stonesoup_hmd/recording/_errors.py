@@ -73,7 +73,8 @@ class Part:
         found = noise.fit(sample := noise.without_outliers(sample))
         scale, origin = noise.white_scale(sample, found), self.provenance[:, :1, None]
         white = covars * np.where(origin == Provenance.GIVEN, min(scale, 1), scale)
-        if sited and (origin == Provenance.DEFAULT).all():
+        # The reader correlates x and y by default only if they were a range and an azimuth.
+        if (sited or covars[:, 1:, 0].any()) and (origin == Provenance.DEFAULT).all():
             ratio, better = noise.fit_polar(sample)
             if better.log_likelihood > found.log_likelihood + _POLAR:
                 sample = sample._replace(covars=noise.polar_covars(sample.path, ratio))

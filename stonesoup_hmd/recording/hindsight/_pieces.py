@@ -9,6 +9,7 @@ import numpy as np
 from ...functions.densities import Mixture
 from ...functions.linalg import Array, diagonal
 from ...functions.trajectory import Model, Paths, Plots, joined, smooth, take
+from ...reader.contents import NO_ALTITUDE
 from ...types.label import compared_label
 from .._ground import Placed
 from .._measure import Measured
@@ -114,6 +115,8 @@ def _plots(placed: Placed, measured: Measured, number: int) -> list[Plots]:
             part = errors.parts[len(found)]
             values, slow = means[:, places.ravel()], diagonal(part.slow).mean(1)
             values[np.isnan(part.velocities).any(1), places.shape[1] :] = np.nan
+            # The reader's stand-in for a missing height is no plot.
+            values[(slow > NO_ALTITUDE**2 / 2) & bool(found)] = np.nan
             white = covars[:, places[:, :, None], places[:, None]]
         tails = np.full(count, noise), np.zeros((count, 2), bool)
         found.append(Plots(*heads, values, white, slow, *tails))
