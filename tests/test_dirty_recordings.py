@@ -14,7 +14,12 @@ from stonesoup_hmd import FusionWarning, TrackFileReader
 from stonesoup_hmd.functions.screening import STALE, WILD, paths
 
 SITE = 50.78, -1.11
-fuse = fuse_support.fuse
+live = fuse_support.fuse
+
+
+@pytest.fixture(params=[(), ("--hindsight",)], ids=["live", "hindsight"])
+def fuse(request, live):
+    return lambda *words: live(*words, *request.param)
 
 
 def velocity(ship):
@@ -255,10 +260,10 @@ def test_an_antenna_far_from_the_echo_gives_one_steady_answer(fuse, moving):
 
 
 @pytest.mark.parametrize("flags", [(), ("--max-age", 5)])
-def test_a_long_output_interval_makes_no_row_late(fuse, flags):
+def test_a_long_output_interval_makes_no_row_late(live, flags):
     rows = [[t + k / 10, k, 10 * t, 2000 * k] for k in range(6) for t in range(11 * k, 11 * k + 9)]
     rows += [[t, 9, 10 * t, -2000] for t in range(91)]
-    run = fuse(plain(rows), "--interval", 30, *flags)
+    run = live(plain(rows), "--interval", 30, *flags)
     assert not run.warned and "145 rows used, 0 left out" in run.said
     # Only tracks 2, 5 and 9 are heard within 5 s of an output.
     assert len(ids(run)) == (3 if flags else 7)
@@ -292,7 +297,8 @@ def test_a_row_that_only_the_filter_can_see_to_be_off_is_listed_too(fuse):
     rows[200, 2] += 60
     run = fuse(plain(rows))
     assert len(ids(run)) == 6 and left_out("radar") == [202]
-    assert "outside its track's gate" in table("out/left_out.csv")[0]["cause"]
+    cause = "outside its track's gate" if "live centre" in run.said else "far off its target's"
+    assert cause in table("out/left_out.csv")[0]["cause"]
 
 
 def test_an_aircraft_keeps_its_id_through_two_fixes_60_km_off(fuse):

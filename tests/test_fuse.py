@@ -211,6 +211,7 @@ def test_the_demo_finds_its_bias_and_its_boats(fuse):
     angle = re.search(r"Bias of demo_radar_a: rotation (\S+)", run.said)[1]
     assert float(angle) == pytest.approx(_demo.ROTATION, abs=0.15)
     assert run.said.count("no bias found") == 2 and "usually 12 at a time" in run.said
+    assert len({row["id"] for row in run.rows}) == 12
     seconds = (datetime.fromisoformat(run.last[0]["time"][:-1]) - time_at(0)).total_seconds()
     boats = _demo.simulate().truth.at(seconds)[:, ::2]
     found = np.array([[float(row["x"]), float(row["y"])] for row in run.last])

@@ -164,7 +164,9 @@ def _solve(plots: Plots, model: Model, revise: bool) -> tuple[Paths, Plots]:
 
     # Each source of a track that has a slow error takes the next free place in its state.
     owners, owner = np.unique(plots.tracks + 1j * plots.sources, return_inverse=True)
-    has_slow = np.bincount(owner, plots.slow) > 0
+    # An s that varied from plot to plot would give u away, so each owner has its mean.
+    usual = np.bincount(owner, plots.slow) / np.bincount(owner)
+    has_slow = usual > 0
     places = has_slow.cumsum() - has_slow
     places = (2 + places - places[np.searchsorted(owners.real, owners.real)]) * has_slow
     size = max(int(places.max()) + 1, 2)
@@ -182,9 +184,10 @@ def _solve(plots: Plots, model: Model, revise: bool) -> tuple[Paths, Plots]:
     design[..., :2], design[..., size : size + 2], drive = _bridge(
         plots.times - keys.imag[knots], steps[knots]
     )
-    design[np.arange(count), 0, places[owner]] += np.sqrt(plots.slow)
+    design[np.arange(count), 0, places[owner]] += np.sqrt(usual[owner])
     design, known = on_axes(design, axes), ~np.isnan(plots.values[:, ::axes])
     white = plots.covars + (diagonal(drive).T * noises[knots]).T[..., None, None] * np.eye(axes)
+    white[:, 0] += np.maximum(plots.slow - usual[owner], 0)[:, None, None] * np.eye(axes)
     trust, precisions = known / np.where(plots.wild, _IGNORED, 1), np.linalg.inv(white)
     halves = design.reshape(count, 2, axes, -1)
     weighted = (trust[..., None, None] * precisions @ halves).reshape(design.shape)

@@ -84,8 +84,16 @@ class Part:
         # What is claimed beyond the scatter must be slow, so filtering may not shrink it.
         slow = self.slow + covars * (origin != Provenance.DEFAULT) * max(1 - scale, 0)
         series = self.series._replace(covars=white)
+        # The velocities in such rows are no more independent than their positions.
+        is_stated = (self.provenance == Provenance.STATED).all(1, keepdims=True)
+        variances = self.variances / np.where(is_stated, min(scale, 1), 1)
         return replace(
-            self, series=series, slow=slow, process_noise=found.process_noise, polar=polar
+            self,
+            series=series,
+            variances=variances,
+            slow=slow,
+            process_noise=found.process_noise,
+            polar=polar,
         )
 
     def filter(self, process_noise: float) -> Filtered:

@@ -1,17 +1,25 @@
 """Reading a file of 1,000,000 rows beside one of 100,000. Run alone, it prints the raw figures."""
 
+import gzip
 import multiprocessing
 import resource
 import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+from stonesoup.serialise import YAML
+from stonesoup.types.state import GaussianState
+from stonesoup.types.track import Track
 from timing import Row
 
 from stonesoup_hmd.reader import TrackFileReader
+
+sys.path.append(str(Path(__file__).parents[1]))
+import sensor_files as made
 
 SIZES = 100_000, 1_000_000
 SHIPS = 500
@@ -56,10 +64,48 @@ def figures():
                 yield pool.submit(measure, path).result()
 
 
+def write_format(path, kind, count):
+    """So many records of 20 targets, in one of the formats that are not tables."""
+    steps = [divmod(row, 20) for row in range(count)]
+    if kind == "NMEA":
+        lines = (made.ais_position(1 + k, 50 + 5e-5 * t, k / 50, 10, 0) for t, k in steps)
+        path.write_text(
+            "".join(made.sentence(s, 17 * 10**8 + t) for s, (t, _) in zip(lines, steps))
+        )
+    elif kind == "ASTERIX":
+        records = (made.cat010(t, k, 5 * t, 500 * k) for t, k in steps)
+        path.write_bytes(b"".join(made.block(10, own) for own in records))
+    elif kind == "gzip":
+        write_messages(path, count)
+        path.write_bytes(gzip.compress(path.read_bytes()))
+    else:
+        tracks = [Track() for _ in range(20)]
+        for t, k in steps:
+            when = datetime.fromtimestamp(1.7e9 + t)
+            tracks[k].append(GaussianState([5 * t, 5, 500 * k, 0], np.eye(4), when))
+        YAML().dump(tracks, path)
+
+
+def formats():
+    """For each format, the costs of reading a file and one ten times its size."""
+    for kind, count in ("NMEA", 20_000), ("ASTERIX", 10_000), ("gzip", 50_000), ("YAML", 400):
+        with tempfile.TemporaryDirectory() as folder:
+            costs = []
+            for size in count, 10 * count:
+                write_format(path := Path(folder) / "tracks", kind, size)
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    costs.append(pool.submit(measure, path).result()[:2])
+        yield kind, count, *costs
+
+
 def rows():
+    for kind, count, small, large in formats():
+        for spent, a, b in zip(["Time", "Memory"], small, large):
+            work = f"{spent} to read {10 * count:,} records of {kind}"
+            yield Row(work, f"{count:,} records", b / a, "at most 12 times", b / a <= 12)
     small, large = figures()
     works = [f"{what} to {do}" for do in ("read", "read and yield") for what in ("Time", "Memory")]
-    return [
+    yield from [
         Row(f"{work} 1,000,000 rows", "100,000 rows", b / a, "at most 12 times", b / a <= 12)
         for work, a, b in zip(works, small, large)
     ]
@@ -69,3 +115,6 @@ if __name__ == "__main__":
     for count, found in zip(SIZES, figures()):
         text = "{:,} rows: read in {:.2f} s and {:.0f} MB; with the tracks, {:.2f} s and {:.0f} MB"
         print(text.format(count, *found))
+    for kind, count, small, large in formats():
+        text = "{}: {:,} records in {:.1f} s and {:.0f} MB; ten times, {:.1f} s and {:.0f} MB"
+        print(text.format(kind, count, *small, *large))

@@ -87,6 +87,7 @@ class Pieces:
                     level = level._replace(covars=level.covars.copy(), noises=level.noises.copy())
                     level.covars[rows], level.noises[rows] = revised.covars, revised.noises
                     level.wild[rows] = revised.wild
+                level.wild[rows, 0] |= revised.wild[:, 0]
         return found, level
 
 
