@@ -1,6 +1,6 @@
 """Track-to-track fusion and an interacting multiple model filter for Stone Soup."""
 
-from . import functions, migration  # noqa: F401 (it lets old module paths import)
+from . import functions, migration
 from .associator import FusionAssociator, GateAssociator, Grouping, LikelihoodAssociator
 from .bias import Bias, BiasEstimator, BiasValue
 from .feeder import TrackDetectionFeeder
@@ -52,6 +52,9 @@ from .types import (
 from .types.evidence import FusionEvidence
 from .updater import FusionUpdater
 from .writer import TrackFileWriter
+
+# The fusers could move to Stone Soup as they are, so they know nothing of our earlier releases.
+Fuser.__setstate__ = migration.FillsNewProperties.__setstate__
 
 __all__ = [
     "ArithmeticMeanFuser",

@@ -11,11 +11,11 @@ from stonesoup.types.prediction import GaussianMeasurementPrediction, Prediction
 from stonesoup.updater import Updater
 
 from .functions.errors import FusionError
+from .functions.modes import onto_modes
 from .fuser import Fuser, HarmonicMeanFuser
-from .imm.receiving import onto_modes
 from .types.angles import make_vector
 from .types.convert import Density, make_state, origin_of, read_state
-from .types.forms import form_of, make_update
+from .types.forms import chosen_model, form_of, make_update
 
 
 class FusionUpdater(Updater):
@@ -29,6 +29,11 @@ class FusionUpdater(Updater):
     A mixture prediction, such as an IMM's, keeps its modes. A weighted prediction, such as a
     component of a PHD filter, stays one Gaussian. A square-root or information prediction gives
     an update of the same form, so those predictors work as the plain one does.
+
+    References
+    ----------
+    Hurley, "An information theoretic justification for covariance intersection and its
+    generalization", FUSION, 2002.
     """
 
     measurement_model: MeasurementModel = Property(
@@ -46,7 +51,7 @@ class FusionUpdater(Updater):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        if not isinstance(self.fuser, Fuser):
+        if isinstance(self.fuser, type) or not hasattr(self.fuser, "fuse"):
             raise FusionError(f"fuser is {self.fuser!r}; give a Fuser, such as ChernoffFuser()")
         self._checked_omega()
 
@@ -81,7 +86,7 @@ class FusionUpdater(Updater):
         """
         noise = None
         if measurement_noise:
-            noise = self._check_measurement_model(measurement_model).noise_covar
+            noise = chosen_model(measurement_model, self).noise_covar
         return self._expect(_read_prediction(predicted_state), noise)
 
     def _expect(self, prediction: Density, noise: Any) -> GaussianMeasurementPrediction:
@@ -130,7 +135,7 @@ class FusionUpdater(Updater):
         incoming = read_state(measurement, "the measurement")
         _check_order(getattr(measurement, "measurement_model", None))
         omega = self._checked_omega()
-        chooses = self.fuser.chooses_weights and 0 < omega < 1
+        chooses = getattr(self.fuser, "chooses_weights", False) and 0 < omega < 1
         # An initiator's prior has a timestamp of its own, which no stock updater checks.
         inputs = [make_state(each._replace(timestamp=None)) for each in (incoming, prior)]
         try:

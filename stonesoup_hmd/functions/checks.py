@@ -59,7 +59,7 @@ def is_sound(means: Array, covars: Array) -> bool:
     n = covars.shape[-1]
     if covars.size > _BLOCK * n * n:
         flat = covars.reshape(-1, n, n)
-        blocks = (batch_last(flat[i : i + _BLOCK]) for i in range(0, len(flat), _BLOCK))
+        blocks = (batch_last(flat[i:][:_BLOCK]) for i in range(0, len(flat), _BLOCK))
         return all_finite(means) and all(is_sound(np.zeros(0), block) for block in blocks)
     if not (all_finite(means) and all_finite(covars) and is_definite(covars)):
         return False

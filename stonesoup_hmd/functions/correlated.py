@@ -25,7 +25,8 @@ def _joint_covariance(covars: Array, correlation: float) -> Array:
     roots = matched_roots(covars).reshape(*batch, count * n, n)
     joint = correlation * roots @ transpose(roots)
     for i in range(count):
-        joint[..., i * n : (i + 1) * n, i * n : (i + 1) * n] = covars[..., i, :, :]
+        own = slice(i * n, (i + 1) * n)
+        joint[..., own, own] = covars[..., i, :, :]
     return joint
 
 

@@ -137,7 +137,8 @@ def select(mixture: Mixture, index: object) -> Mixture:
 def flattened(mixture: Mixture) -> Mixture:
     """The mixture with exactly one batch axis."""
     batch = mixture.means.shape[:-2]
-    return map_arrays(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), mixture)
+    axes = len(batch)
+    return map_arrays(lambda a: a.reshape(math.prod(batch), *a.shape[axes:]), mixture)
 
 
 def as_gaussians(mixtures: Sequence[Mixture]) -> list[Mixture]:
@@ -172,7 +173,7 @@ def padded(mixture: Mixture, size: int) -> Mixture:
         return mixture
     index = np.minimum(np.arange(size), mixture.size - 1)
     result = take_components(mixture, np.broadcast_to(index, (*mixture.means.shape[:-2], size)))
-    result.log_weights[..., mixture.size :] = -np.inf
+    result.log_weights[..., slice(mixture.size, None)] = -np.inf
     return result
 
 

@@ -66,7 +66,7 @@ def exact_rule(inputs: Sequence[Mixture], weights: Array) -> Mixture:
     live = np.flatnonzero(flat.log_weights > -np.inf)
     length = max(1, _CHUNK // (sobol_nodes(n).size * max(m.size for m in (flat, *inputs))))
     for start in range(0, len(live), length):
-        part = live[start : start + length]
+        part = live[start:][:length]
         found = _integrate(target, part, means[part], roots[part], unused[part])
         for whole, values in zip(terms, found):
             whole[part] = values

@@ -189,7 +189,7 @@ def _eliminate(covar: Array, right: tuple[Array, ...]) -> tuple[Array, Array, Ar
     view = work.transpose(*range(2, work.ndim), 0, 1)
     start = 0
     for block in (covar, *right):
-        view[..., start : start + block.shape[-1]] = block
+        view[..., slice(start, start + block.shape[-1])] = block
         start += block.shape[-1]
     with np.errstate(all="ignore"):
         for j in range(n):

@@ -20,7 +20,7 @@ def labelled(inputs: Sequence[Mixture]) -> list[Mixture]:
     identity = np.eye(total)
     result, start = [], 0
     for mixture in inputs:
-        own = identity[start : start + mixture.size]
+        own = identity[slice(start, start + mixture.size)]
         labels = np.broadcast_to(own, (*mixture.log_weights.shape, len(identity)))
         result.append(mixture._replace(labels=labels))
         start += mixture.size
@@ -70,3 +70,10 @@ def prune_to_modes(fused: Mixture, origin: Array, mode_weights: Array) -> Mixtur
 
 #: The ways to put a fused mixture back onto an IMM's modes.
 ONTO_MODES = {"merge": merge_by_mode, "prune": prune_to_modes}
+
+
+def onto_modes(local: Mixture, fused: Mixture, origin: Array | None, method: str) -> Mixture:
+    """The fused mixture with one component for each of the local one's."""
+    if origin is None or origin.shape != (fused.size, local.size):
+        origin = np.zeros((fused.size, local.size))
+    return ONTO_MODES[method](fused, origin, local.weights)

@@ -73,7 +73,7 @@ def _regression(mixture: Mixture, own: list[int], given: list[int]) -> tuple[Arr
     mean, covar = marginal(mixture, given + own).gaussian
     k = len(given)
     rows = whiten(covar[..., :k, :k], covar[..., :k, k:], np.eye(k)).rows
-    explained, whitener = rows[..., : len(own)], rows[..., len(own) :]
+    explained, whitener = np.split(rows, [len(own)], -1)
     slope = gram(explained, whitener)
     residual = covar[..., k:, k:] - gram(explained, explained)
     return slope, mean[..., k:] - apply(slope, mean[..., :k]), residual

@@ -90,7 +90,7 @@ def _blocks(weights: Array, length: int) -> list:
         return [slice(start, start + length) for start in range(0, len(weights), length)]
     kinds = np.unique(weights > 0, axis=0, return_inverse=True)[1].ravel()
     groups = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
-    return [g[start : start + length] for g in groups for start in range(0, len(g), length)]
+    return [g[start:][:length] for g in groups for start in range(0, len(g), length)]
 
 
 def _block(mixture: Mixture, index: object) -> Mixture:

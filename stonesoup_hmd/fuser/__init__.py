@@ -9,11 +9,10 @@ from .gaussian import (
 )
 from .means import (
     ArithmeticMeanFuser,
-    ChernoffFuser,
     HarmonicMeanFuser,
-    NaiveFuser,
     SigmaPointChernoffFuser,
 )
+from .product import ChernoffFuser, NaiveFuser
 from .weighted import WeightedFuser
 
 __all__ = [

@@ -15,7 +15,6 @@ from ..functions.linalg import Array
 from ..functions.modes import labelled
 from ..functions.reduction import merge_down, prune_down
 from ..functions.rule import concatenate, run_rule
-from ..migration import FillsNewProperties
 from ..types.convert import (
     Density,
     aligned,
@@ -27,9 +26,10 @@ from ..types.convert import (
 )
 
 _REDUCTIONS = {"merge": merge_down, "prune": prune_down}
+_OUR_RULES = f"{__package__}."
 
 
-class Fuser(FillsNewProperties, Base):
+class Fuser(Base):
     """A rule that fuses estimates of one target whose errors may be correlated.
 
     To add a rule, define :meth:`combine`. The base class checks the inputs, handles angles, zero
@@ -197,9 +197,8 @@ class Fuser(FillsNewProperties, Base):
         if weights.ndim > 1 and not self.batched:
             return _one_by_one(self._rule, inputs, weights)
         result = self.combine(inputs, weights)
-        if isinstance(result, Mixture) and str(self.combine.__module__).startswith(
-            "stonesoup_hmd."
-        ):
+        # The rules beside this module are tested to give valid results, so they skip the check.
+        if isinstance(result, Mixture) and str(self.combine.__module__).startswith(_OUR_RULES):
             return result
         return self._checked_result(result, inputs[0])
 

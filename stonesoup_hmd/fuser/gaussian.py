@@ -54,12 +54,18 @@ class InverseCovarianceIntersectionFuser(WeightedFuser):
 
 
 class EllipsoidalIntersectionFuser(Fuser):
-    """Ellipsoidal intersection (EI), of Sijs and Lazar.
+    r"""Ellipsoidal intersection (EI): :math:`P^{-1} = A^{-1} + B^{-1} - \Gamma^{-1}`.
 
+    Here :math:`\Gamma` is the smallest covariance that is at least both :math:`A` and :math:`B`.
     On the axes that make both covariances diagonal, it keeps the more certain input, and averages
     the means where the two are equally certain. It is tight, and no guaranteed bound. Three or
     more inputs are fused pair by pair. A mixture is taken by its moments. Weights have no effect,
     except that an input of weight zero is left out.
+
+    References
+    ----------
+    Sijs and Lazar, "State fusion with unknown correlation: ellipsoidal intersection", Automatica
+    48(8), 2012.
     """
 
     batched = True
@@ -74,6 +80,11 @@ class CovarianceUnionFuser(Fuser):
     Here :math:`d_i = x - x_i`. The result is consistent if any one input is, so it suits inputs
     that may not be of one target; it is never more certain than any of them. A mixture is taken
     by its moments. Weights have no effect, except that an input of weight zero is left out.
+
+    References
+    ----------
+    Uhlmann, "Covariance consistency methods for fault-tolerant distributed data fusion",
+    Information Fusion 4(3), 2003.
     """
 
     batched = True
@@ -88,6 +99,11 @@ class CrossCovarianceFuser(Fuser):
     For two inputs this is the rule of Bar-Shalom and Campo. It is the best linear rule if the
     assumed correlation is right, and can be overconfident if it is not. A mixture is taken by its
     moments. Weights have no effect, except that an input of weight zero is left out.
+
+    References
+    ----------
+    Bar-Shalom and Campo, "The effect of the common process noise on the two-sensor fused-track
+    covariance", IEEE Transactions on Aerospace and Electronic Systems 22(6), 1986.
     """
 
     correlation: float = Property(

@@ -1,4 +1,4 @@
-"""The harmonic, geometric and arithmetic means of densities, and their plain product."""
+"""The harmonic and arithmetic means of densities, and a closer geometric mean for mixtures."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +8,13 @@ from stonesoup.types.state import GaussianState
 
 from ..functions.arithmetic import arithmetic_rule
 from ..functions.checks import check_choice
-from ..functions.chernoff import chernoff_rule
 from ..functions.densities import Mixture
 from ..functions.errors import FusionError
 from ..functions.harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
 from ..functions.linalg import Array
-from ..functions.product import naive_rule
 from ..functions.sigma_point import sigma_point_rule
 from ..types.convert import make_plain_state, read_plain_pair
-from .base import Fuser
+from .product import ChernoffFuser, NaiveFuser  # noqa: F401 (stored fusers name this module)
 from .weighted import WeightedFuser
 
 
@@ -78,21 +76,8 @@ class HarmonicMeanFuser(WeightedFuser):
         return super()._trial_rule(inputs, weights)
 
 
-class ChernoffFuser(WeightedFuser):
-    r"""Chernoff fusion, the geometric mean :math:`p \propto \prod p_i^{w_i}`.
-
-    On Gaussians this is covariance intersection, which never understates the error if no input
-    does. On mixtures it is pseudo-Chernoff fusion (PCF), which powers each component by itself.
-    """
-
-    batched = True
-
-    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
-        return chernoff_rule(inputs, weights)
-
-
 class SigmaPointChernoffFuser(WeightedFuser):
-    """Chernoff fusion with each mixture's power fitted at sigma points.
+    r"""Chernoff fusion, :math:`p \propto \prod p_i^{w_i}`, with each power fitted at sigma points.
 
     Where a mixture's components overlap, as an IMM's do, this is closer to the geometric mean
     than :class:`ChernoffFuser`. The fit is of relative errors, so it also works on components
@@ -116,22 +101,14 @@ class ArithmeticMeanFuser(WeightedFuser):
     The result is a mixture, even from Gaussians; ``max_components=1`` gives its moments. It is
     very cautious, and the one mean that survives an input that is plainly wrong. Its trace and
     determinant are least for one input alone, so those weightings select an input.
+
+    References
+    ----------
+    Bailey, Julier and Agamennoni, "On conservative fusion of information with unknown non-Gaussian
+    dependence", FUSION, 2012.
     """
 
     batched = True
 
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         return arithmetic_rule(inputs, weights)
-
-
-class NaiveFuser(Fuser):
-    r"""The product :math:`p \propto \prod p_i`, which is right only for independent errors.
-
-    Whatever the inputs share is counted twice. Weights have no effect, except that an input of
-    weight zero is left out.
-    """
-
-    batched = True
-
-    def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
-        return naive_rule(inputs, weights)

@@ -3,7 +3,6 @@
 import copy
 from typing import Any
 
-import numpy as np
 from stonesoup.types.mixture import GaussianMixture
 from stonesoup.types.numeric import Probability
 from stonesoup.types.state import GaussianState, State
@@ -11,18 +10,11 @@ from stonesoup.types.state import GaussianState, State
 from ..functions.densities import Gaussian, Mixture
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
-from ..functions.modes import ONTO_MODES
+from ..functions.modes import onto_modes
 from ..types.angles import Angles
 from ..types.forms import form_of, form_properties
 from ..types.mixture import GaussianMixtureState
 from .modes import read_modes
-
-
-def onto_modes(local: Mixture, fused: Mixture, origin: Array | None, method: str) -> Mixture:
-    """The fused mixture with one component for each of the local one's."""
-    if origin is None or origin.shape != (fused.size, local.size):
-        origin = np.zeros((fused.size, local.size))
-    return ONTO_MODES[method](fused, origin, local.weights)
 
 
 def with_estimate(state: Any, fused: Mixture, origin: Array | None, method: str) -> State:

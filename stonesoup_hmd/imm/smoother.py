@@ -32,12 +32,22 @@ from .setup import Setup, as_modes, read_setup, transition_over
 
 
 class IMMSmoother(Smoother):
-    """Improve each state of an IMM's track, and its mode probabilities, by later detections.
+    r"""Improve each state of an IMM's track, and its mode probabilities, by later detections.
 
     It is a Rauch-Tung-Striebel smoother for each pair of a mode at one time and a mode at the
-    next, after which the pairs are merged; :ref:`imm-maths` has the equations. The modes may be
-    of unequal dimension, the steps uneven, and detections missed. If all modes are alike, it
-    gives the numbers of :class:`~.KalmanSmoother`.
+    next, after which the pairs are merged. With the filtered probability :math:`\mu_i`, the next
+    smoothed one :math:`\mu^s_j`, and the likelihood :math:`\ell_{ij}` of what came later, a pair
+    has the probability
+
+    .. math:: \mu^s_j \, \mu_i \pi_{ij} \ell_{ij} \Big/ \sum_k \mu_k \pi_{kj} \ell_{kj}.
+
+    The modes may be of unequal dimension, the steps uneven, and detections missed. If all modes
+    are alike, it gives the numbers of :class:`~.KalmanSmoother`. See :ref:`imm-maths`.
+
+    References
+    ----------
+    Rauch, Tung and Striebel, "Maximum likelihood estimates of linear dynamic systems", AIAA
+    Journal 3(8), 1965.
     """
 
     # Each mode has its own model, so this is not a property here.
@@ -165,7 +175,7 @@ def _linearised(
     function = partial(model.function, time_interval=interval, **kwargs)
     cross = np.asarray(unscented_transform(*gauss2sigma(state, *spread), function)[2], float)
     rows = whiten(np.asarray(state.covar), cross, np.eye(state.ndim)).rows
-    return gram(rows[:, : state.ndim], rows[:, state.ndim :])
+    return gram(*np.split(rows, [state.ndim], 1))
 
 
 def _is_controlled(predictor: Predictor) -> bool:

@@ -75,7 +75,11 @@ class IMMPDATracker(SingleTargetMixtureTracker):
     gives the settings, and detections are scored and gated as by :class:`IMMPDAHypothesiser`.
     """
 
-    _track: Track | None
+    _track: Track | None = None
+
+    @property
+    def tracks(self) -> set[Track]:
+        return set() if self._track is None else {self._track}
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         time, detections = next(self.detector_iter)
@@ -93,6 +97,14 @@ class IMMJPDATracker(MultiTargetMixtureTracker):
     its variants. A detection goes to the initiator unless it is likelier than a miss for some
     track.
     """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._tracks: set[Track] = set()
+
+    @property
+    def tracks(self) -> set[Track]:
+        return self._tracks
 
     def __next__(self) -> tuple[datetime.datetime, set[Track]]:
         time, detections = next(self.detector_iter)

@@ -21,7 +21,13 @@ from ..functions.linalg import Array, symmetric
 from ..functions.reduction import regroup
 from ..types.angles import make_vector, near
 from ..types.convert import Density
-from ..types.forms import check_gaussian_filter, cross_covariance, in_form_for, make_update
+from ..types.forms import (
+    check_gaussian_filter,
+    chosen_model,
+    cross_covariance,
+    in_form_for,
+    make_update,
+)
 from ..types.newest import newest_state
 from ..types.prediction import GaussianMixtureMeasurementPrediction
 from .association import innovations, log_probabilities
@@ -166,7 +172,7 @@ class IMMUpdater(Updater):
     def _expect(
         self, prediction: Any, model: Any, noise: bool, kwargs: dict[str, Any]
     ) -> _Expected:
-        model = self._check_measurement_model(model)
+        model = chosen_model(model, self)
         prior, states = self._modes_of(newest_state(prediction))
         predictions = [
             self.updater.predict_measurement(state, model, measurement_noise=noise, **kwargs)

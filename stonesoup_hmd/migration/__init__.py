@@ -6,7 +6,7 @@ A pickle names the module of each class in it, so a module that has moved keeps 
 import importlib
 import importlib.abc
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -43,19 +43,24 @@ _MOVED = {
 }
 
 
-class _OldModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+class ModuleAliases(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports a module under another name. ``real_name`` gives its own, or None if it has none."""
+
+    def __init__(self, real_name: Callable[[str], str | None]) -> None:
+        self._real_name = real_name
+
     def find_spec(
         self, fullname: str, path: object = None, target: object = None
     ) -> ModuleSpec | None:
-        package, _, name = fullname.partition(".")
-        return ModuleSpec(fullname, self) if package == _PACKAGE and name in _MOVED else None
+        return ModuleSpec(fullname, self) if self._real_name(fullname) else None
 
     def exec_module(self, module: ModuleType) -> None:
-        new_name = _MOVED[module.__name__.partition(".")[2]]
-        sys.modules[module.__name__] = importlib.import_module(f"{_PACKAGE}.{new_name}")
+        name = module.__name__
+        sys.modules[name] = importlib.import_module(str(self._real_name(name)))
 
 
-sys.meta_path.append(_OldModules())
+_NEW_NAMES = {f"{_PACKAGE}.{old}": f"{_PACKAGE}.{new}" for old, new in _MOVED.items()}
+sys.meta_path.append(ModuleAliases(_NEW_NAMES.get))
 
 
 class FillsNewProperties:

@@ -90,10 +90,17 @@ def make_update(prediction: Any, density: Density, hypothesis: Any) -> State:
     )
 
 
+def chosen_model(given: Any, updater: Updater) -> Any:
+    """The measurement model that was given, or else the updater's own."""
+    if given is None and updater.measurement_model is None:
+        raise FusionError("No measurement model specified; give the detection or the updater one")
+    return updater.measurement_model if given is None else given
+
+
 def cross_covariance(state: State, measurement_prediction: Any) -> Array:
     """``P Hᵀ``, where the square-root updater stores only ``Lᵀ Hᵀ``."""
     cross = measurement_prediction.cross_covar
-    return state.sqrt_covar @ cross if type(state) is SqrtGaussianState else cross
+    return state.sqrt_covar @ cross if form_of(state) is SqrtGaussianState else cross
 
 
 def in_form_for(component: Any, state: GaussianState) -> State:

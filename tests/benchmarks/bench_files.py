@@ -55,13 +55,17 @@ def measure(path):
     return *reading, time.process_time() - start, peak_megabytes() - memory
 
 
+def in_new_process(work, *arguments):
+    """A process's peak memory never falls, and its children start from it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
 def figures():
     with tempfile.TemporaryDirectory() as folder:
         for count in SIZES:
             write_messages(path := Path(folder) / "ais.csv", count)
-            # A process's peak memory never falls, so each size needs a new one.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                yield pool.submit(measure, path).result()
+            yield in_new_process(measure, path)
 
 
 def write_format(path, kind, count):
@@ -92,9 +96,8 @@ def formats():
         with tempfile.TemporaryDirectory() as folder:
             costs = []
             for size in count, 10 * count:
-                write_format(path := Path(folder) / "tracks", kind, size)
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    costs.append(pool.submit(measure, path).result()[:2])
+                in_new_process(write_format, path := Path(folder) / "tracks", kind, size)
+                costs.append(in_new_process(measure, path)[:2])
         yield kind, count, *costs
 
 
