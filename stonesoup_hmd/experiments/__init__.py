@@ -1,7 +1,7 @@
 """The paper's experiments, and comparisons of the rules.
 
 :func:`run_study` compares methods, each :class:`Distributed` or :class:`Centralised`, by Monte
-Carlo on :class:`Scenario1` or :class:`Scenario2`. :doc:`reproduction` has an example.
+Carlo on :class:`Scenario1` or :class:`Scenario2`. :doc:`/reproduction` has the results.
 """
 
 from .engines.methods import Centralised, Distributed

@@ -139,10 +139,12 @@ def run_study(
         Seeds the random draws. The results depend on this, and not on the number of workers.
     engine : {'batch', 'stonesoup'}
         ``'batch'`` steps many runs together as arrays. ``'stonesoup'`` takes each through Stone
-        Soup's components and :class:`~stonesoup_hmd.FusionCentre`. Both see the same data.
+        Soup's components and :class:`~stonesoup_hmd.FusionCentre`. Both see the same data. Their
+        estimates differ by centimetres, because only the batch engine has exact Jacobians.
     jobs : int, optional
         The number of joblib workers; -1 for one a core. By default, as set by
-        :class:`joblib.parallel_config`, or else one.
+        :class:`joblib.parallel_config`, or else one. Any backend will do, such as Dask's, if
+        every worker has this package.
     progress : bool
         Whether to show a progress bar.
 
