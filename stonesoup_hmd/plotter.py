@@ -13,6 +13,7 @@ from .functions.densities import Mixture
 from .functions.errors import FusionError
 from .functions.linalg import NULL_EIGENVALUE, Array, diagonal, spectrum, square_root
 from .functions.log_density import log_pdfs
+from .functions.partial import marginal
 from .types.angles import Angles
 from .types.convert import aligned, check_density, read_state, without_weightless
 
@@ -113,10 +114,7 @@ def _read(named: list[tuple[str, Any]], mapping: Any) -> tuple[list[Mixture], li
             f"mapping is {mapping!r}; give one or two different coordinates from 0 to {n - 1}"
         )
     mixtures = [without_weightless(density.mixture) for density in densities]
-    return [
-        Mixture(m.log_weights, m.means[:, axes], m.covars[:, axes][..., axes])
-        for m in aligned(mixtures, angles, np.ones(len(mixtures)))
-    ], axes
+    return [marginal(m, axes) for m in aligned(mixtures, angles, np.ones(len(mixtures)))], axes
 
 
 def _ticks(mixture: Mixture, axis: int, count: int) -> Array:

@@ -1,6 +1,7 @@
 """What the metrics share: pairing tracks with truths, and each track's errors over time."""
 
 import datetime
+from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -51,12 +52,17 @@ class ErrorMetric(MetricGenerator):
         "By default the two are alike. Other mappings index the truth's state.",
     )
 
-    def claim(self, title: str) -> int:
-        """How strongly this generator claims a title: 0 if it gives no such metric.
+    def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
+        """Score the tracks that a :class:`~.MultiManager` or :class:`~.SimpleManager` holds."""
+        return self._titled_apart(manager, self._metrics(self._track_errors(manager)))
 
-        :meta private:
-        """
-        return 0
+    @abstractmethod
+    def _metrics(self, tracks: list[TrackErrors]) -> list[TimeRangeMetric]:
+        """The metrics of at least one track."""
+
+    @abstractmethod
+    def claim(self, title: str) -> int:
+        """How strongly this generator claims a title: 0 if it gives no such metric."""
 
     def _titled_apart(self, manager: Any, metrics: list[TimeRangeMetric]) -> list[TimeRangeMetric]:
         """Add this generator's name to each title that another of the manager's keeps.

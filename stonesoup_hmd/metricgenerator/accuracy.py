@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from stonesoup.base import Property
@@ -46,14 +45,17 @@ class RMSEMetric(ErrorMetric):
 
     For :math:`N` tracks with errors :math:`e_i`, it is :math:`\sqrt{\sum_i \|e_i\|^2 / N}`.
 
-    It gives the metrics ``'Position RMSE'`` and ``'Velocity RMSE'``, and ``'Lost tracks'``, the
-    number left out. If every track is lost, the series are empty. A :class:`~.SimpleManager` files
-    metrics by title alone, so there a title that another generator keeps gains this one's name:
-    beside :class:`TrackLossMetric`, the count is ``'Lost tracks (rmse)'``.
+    Its ``compute_metric(manager)`` gives a list of :class:`~.TimeRangeMetric`: the series
+    ``'Position RMSE'`` and ``'Velocity RMSE'``, in the units of the state, and ``'Lost tracks'``,
+    the number left out. If every track is lost, the series are empty. A :class:`~.SimpleManager`
+    files metrics by title alone, so there a title that another generator keeps gains this one's
+    name: beside :class:`TrackLossMetric`, the count is ``'Lost tracks (rmse)'``.
 
     Tracks are paired with truths by the manager's associator, and unpaired tracks are ignored.
     With no associator there must be one truth, which every track follows. For Monte Carlo runs
-    with a truth each, give each track its truth's id and use :class:`~.TrackIDbased`.
+    with a truth each, give each track its truth's id and use :class:`~.TrackIDbased`. Each state
+    is read by its mean, so a reference track of any state type can stand as the truth. If no track
+    is paired, or a mapping does not fit the states, that is a :class:`FusionError`.
     """
 
     position_mapping: Sequence[int] = Property(doc="The coordinates of position.")
@@ -69,32 +71,12 @@ class RMSEMetric(ErrorMetric):
 
     def claim(self, title: str) -> int:
         """:meta private:"""
-        given = title == "Position RMSE" or (
-            title == "Velocity RMSE" and self.velocity_mapping is not None
-        )
-        return int(given or title == "Lost tracks")
+        if title == "Velocity RMSE":
+            return int(self.velocity_mapping is not None)
+        return int(title in ("Position RMSE", "Lost tracks"))
 
-    def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics.
-
-        Parameters
-        ----------
-        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
-            It holds the tracks and the truths. Each state is read by its mean, so a reference
-            track of any state type can stand as the truth.
-
-        Returns
-        -------
-        list of :class:`~.TimeRangeMetric`
-            Each RMSE as a series of :class:`~.SingleTimeMetric`, in the units of the state, and
-            the count of lost tracks.
-
-        Raises
-        ------
-        FusionError
-            If no track is paired with a truth, or a mapping does not fit the states.
-        """
-        kept = tracks = self._track_errors(manager)
+    def _metrics(self, tracks: list[TrackErrors]) -> list[TimeRangeMetric]:
+        kept = tracks
         if self.loss_threshold is not None:
             lost = _lost(tracks, self.position_mapping, self.loss_threshold)
             kept = [track for track, gone in zip(tracks, lost) if not gone]
@@ -112,8 +94,7 @@ class RMSEMetric(ErrorMetric):
             )
             for kind, mapping in mappings.items()
         ]
-        metrics.append(self._overall("Lost tracks", len(tracks) - len(kept), by_time(tracks)))
-        return self._titled_apart(manager, metrics)
+        return [*metrics, self._overall("Lost tracks", len(tracks) - len(kept), by_time(tracks))]
 
 
 class TrackLossMetric(ErrorMetric):
@@ -136,29 +117,9 @@ class TrackLossMetric(ErrorMetric):
         """:meta private:"""
         return {"Track loss": 1, "Lost tracks": 2}.get(title, 0)
 
-    def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics.
-
-        Parameters
-        ----------
-        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
-            It holds the tracks and the truths. Each state is read by its mean, so a reference
-            track of any state type can stand as the truth.
-
-        Returns
-        -------
-        list of :class:`~.TimeRangeMetric`
-            The share of tracks that were lost, from 0 to 1, and their number.
-
-        Raises
-        ------
-        FusionError
-            If no track is paired with a truth, or a mapping does not fit the states.
-        """
-        tracks = self._track_errors(manager)
+    def _metrics(self, tracks: list[TrackErrors]) -> list[TimeRangeMetric]:
         lost, times = _lost(tracks, self.position_mapping, self.threshold), by_time(tracks)
-        metrics = [
+        return [
             self._overall("Track loss", float(lost.mean()), times),
             self._overall("Lost tracks", int(lost.sum()), times),
         ]
-        return self._titled_apart(manager, metrics)

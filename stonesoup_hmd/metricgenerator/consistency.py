@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -14,7 +13,7 @@ from ..functions.checks import check_count
 from ..functions.densities import squared_distance
 from ..functions.errors import FusionError
 from ..types.convert import read_checked
-from ._errors import Error, ErrorMetric, by_time, picked
+from ._errors import Error, ErrorMetric, TrackErrors, by_time, picked
 
 
 class NEESMetric(ErrorMetric):
@@ -66,34 +65,14 @@ class NEESMetric(ErrorMetric):
         """:meta private:"""
         return int("NEES" in title)
 
-    def compute_metric(self, manager: Any, **kwargs: Any) -> list[TimeRangeMetric]:
-        """Compute the metrics.
-
-        Parameters
-        ----------
-        manager : :class:`~.MultiManager` or :class:`~.SimpleManager`
-            It holds the tracks and the truths. Each state is read by its mean, so a reference
-            track of any state type can stand as the truth.
-
-        Returns
-        -------
-        list of :class:`~.TimeRangeMetric`
-            The NEES and its two bounds as series of :class:`~.SingleTimeMetric`, and the bounds
-            for one run. None has a unit.
-
-        Raises
-        ------
-        FusionError
-            If no track is paired with a truth, or a mapping does not fit the states.
-        """
-        tracks = self._track_errors(manager)
+    def _metrics(self, tracks: list[TrackErrors]) -> list[TimeRangeMetric]:
         groups = by_time(tracks)
         ndim = len(picked(tracks[0].final, self.mapping, "mapping"))
         nees = {
             t: math.fsum(map(self._nees, errors)) / len(errors) for t, errors in groups.items()
         }
         bounds = {t: self.bounds(ndim, len(e), self.probability) for t, e in groups.items()}
-        metrics = [
+        return [
             self._series("NEES", nees),
             self._series("NEES lower bound", {time: low for time, (low, _) in bounds.items()}),
             self._series("NEES upper bound", {time: high for time, (_, high) in bounds.items()}),
@@ -101,7 +80,6 @@ class NEESMetric(ErrorMetric):
                 "Single-run NEES bounds", self.bounds(ndim, 1, self.probability), groups
             ),
         ]
-        return self._titled_apart(manager, metrics)
 
     def _nees(self, error: Error) -> float:
         mixture = read_checked(error.state, error.name).mixture
