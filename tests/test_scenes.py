@@ -222,11 +222,11 @@ def test_cars_have_false_tracks_and_understated_errors():
     assert any(FALSE in report.targets for report in run.sources()["A"].reports)
 
 
-def test_the_truth_comes_as_stock_paths():
+def test_each_true_target_has_a_track_near_it():
     run = Simulation(small("far_apart"))
     *_, (time, tracks) = run.sources()["A"]
-    for path in run.ground_truth():
-        offsets = [track.mean - path[time].state_vector for track in tracks]
+    for state in run.truth.at((time - time_at(0)).total_seconds()):
+        offsets = [np.ravel(track.mean) - state for track in tracks]
         assert min(map(np.linalg.norm, offsets)) < 5 * SIGMA
 
 

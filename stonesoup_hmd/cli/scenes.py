@@ -10,7 +10,7 @@ from ..experiments.engines.study import check_execution
 from ..experiments.results import check_folder
 from ..experiments.scenes import FAMILIES, SCENES, Harbour
 from ..experiments.scenes.report import harbour_table, scene_figure, scene_tables, score_scenes
-from ..experiments.tables import TextTable
+from ..experiments.tables import TextTable, write_tables
 from ..functions.checks import check_choice, check_count
 from ..functions.errors import FusionError
 
@@ -90,7 +90,7 @@ def _run_scenes(arguments: argparse.Namespace) -> None:
         lambda scene: _centre_settings(arguments, scene.reference, scene.is_faulty),
         arguments.jobs,
     )
-    _show(list(scene_tables(scenes, outcomes, len(seeds)).values()), arguments.out / _TABLES)
+    _show(scene_tables(scenes, outcomes, len(seeds)), arguments.out / _TABLES)
     scene_figure(scenes, outcomes).savefig(arguments.out / _FIGURE, dpi=90)
     for scene, texts in zip(scenes, warned):
         if texts:
@@ -113,4 +113,4 @@ def _run_harbour(arguments: argparse.Namespace, given: dict[str, Any]) -> None:
 def _show(tables: list[TextTable], path: Path) -> None:
     for table in tables:
         print(f"{table.title}\n\n{table.as_text()}\n")
-    path.write_text("\n\n".join(table.as_directive() for table in tables) + "\n", encoding="utf-8")
+    write_tables(path, tables)

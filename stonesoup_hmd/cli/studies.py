@@ -7,7 +7,7 @@ from typing import Any
 
 from ..experiments.autoferry import Scan
 from ..experiments.comparison.compare import costs, disagreement, single_fusions, tracking
-from ..experiments.comparison.recordings import fuse_recordings, read_dataset
+from ..experiments.comparison.recordings import read_dataset, score_recordings
 from ..experiments.comparison.weighting import weighting_consistency
 from ..experiments.engines.study import ENGINES, check_execution
 from ..experiments.paper.runs import (
@@ -92,7 +92,7 @@ def _compare(arguments: argparse.Namespace, recordings: dict[str, list[Scan]]) -
     runs, seed, jobs = arguments.runs, arguments.seed, arguments.jobs
     section = {
         "costs": costs(runs, seed),
-        "autoferry": fuse_recordings(recordings, jobs) if recordings else None,
+        "autoferry": score_recordings(recordings, jobs) if recordings else None,
         "single_fusions": single_fusions(runs, seed, jobs),
         "weighting": weighting_consistency(10 * runs, seed),
         "tracking": tracking(runs, seed, jobs),

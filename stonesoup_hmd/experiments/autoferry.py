@@ -18,7 +18,7 @@ from ..functions import FusionError
 __all__ = ["Scan", "read_scenario", "score"]
 
 _SENSORS = {1: "lidar", 2: "radar"}
-_CUT_OFF = 30.0
+CUT_OFF = 30.0
 
 
 class Scan(NamedTuple):
@@ -105,9 +105,9 @@ def read_scenario(folder: str | Path) -> list[Scan]:
                 scans.append(_read_scan(record, vessels))
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise FusionError(f"scan {index} in {folder} cannot be read: {error!r}") from None
-    if not any(truth for *_, truth in scans):
+    if not any(scan.truth for scan in scans):
         raise FusionError(f"{folder} has no lidar or radar scan with ground truth")
-    return sorted(scans, key=lambda scan: scan[0])
+    return sorted(scans, key=lambda scan: scan.time)
 
 
 def score(
@@ -142,12 +142,12 @@ def score(
     if len(pictures) != len(scans):
         raise FusionError(f"{len(pictures)} pictures for {len(scans)} scans; give one for each")
     distance = Euclidean((0, 2))
-    gospa = GOSPAMetric(p=2, c=_CUT_OFF, measure=distance)
+    gospa = GOSPAMetric(p=2, c=CUT_OFF, measure=distance)
     errors: list[float] = []
     gospas = []
-    for states, (*_, truth) in zip(pictures, scans):
-        vessels = list(truth.values())
-        errors += [min([_CUT_OFF, *(distance(s, vessel) for s in states)]) for vessel in vessels]
+    for states, scan in zip(pictures, scans):
+        vessels = list(scan.truth.values())
+        errors += [min([CUT_OFF, *(distance(s, vessel) for s in states)]) for vessel in vessels]
         if vessels:
             gospas.append(gospa.compute_gospa_metric(states, vessels)[0].value["distance"])
     counts = [len(states) for states in pictures]

@@ -8,7 +8,7 @@ from .comparison.report import comparison_figures, comparison_tables
 from .paper.figures import Figures, closest_figure, scenario_figures, study_figures
 from .paper.runs import SCENARIOS
 from .paper.tables import paper_tables
-from .tables import TextTable, fill_page
+from .tables import TextTable, fill_page, write_tables
 
 PAGES = ("reproduction.rst", "comparison.rst")
 
@@ -37,9 +37,7 @@ def write_report(results: dict, sections: Collection[str], folder: Path) -> str:
     """Draw the sections' figures and write every table. Returns a summary for the terminal."""
     for name, figure in _figures(results, sections):
         figure.savefig(folder / f"{name}.png", dpi=90)
-    everything = tables(results, results["settings"]).values()
-    text = "\n\n".join(table.as_directive() for table in everything)
-    (folder / "tables.rst").write_text(text + "\n", encoding="utf-8")
+    write_tables(folder / "tables.rst", tables(results, results["settings"]).values())
     parts = []
     for name, table in tables(results, sections).items():
         if name.endswith("claims"):

@@ -1,7 +1,7 @@
 """Tables as reStructuredText, for the terminal and for the docs."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,6 +54,21 @@ def with_interval(figure: Interval, share: bool = False) -> str:
     value, low, high = figure
     show = percent if share else number
     return show(value) if None in figure else f"{show(value)} [{show(low)}, {show(high)}]"
+
+
+def brief(entry: dict | None, against: str | None = None) -> str:
+    """Position RMSE / NEES, and the tracks lost. The RMSE may be a ratio ``against`` a method."""
+    if entry is None:
+        return "n/a"
+    if entry["lost"] == entry["runs"]:
+        return "all lost"
+    rmse = (entry["ratios"][against] if against else entry["summary"])["position_rmse"][0]
+    lost = f", {entry['lost']} lost" if entry["lost"] else ""
+    return f"{number(rmse)} / {number(entry['summary']['nees'][0])}{lost}"
+
+
+def write_tables(path: Path, tables: Iterable[TextTable]) -> None:
+    path.write_text("\n\n".join(table.as_directive() for table in tables) + "\n", encoding="utf-8")
 
 
 def fill_page(page: Path, tables: Mapping[str, TextTable]) -> None:

@@ -6,9 +6,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from stonesoup.base import Property
-from tqdm import tqdm
 
 from ...functions.association import separation
 from ...functions.densities import Mixture, squared_distance
@@ -29,7 +27,7 @@ from ...metricgenerator import NEESMetric
 from ..engines.batch import run_batch
 from ..engines.methods import Centralised, Distributed, Method
 from ..engines.scenarios import Scenario, Scenario1
-from ..engines.study import Study, run_studies
+from ..engines.study import Study, run_studies, shared_out
 from ..engines.summary import plain
 from ..paper.runs import SCENARIOS, VARIATIONS
 from ..paper.small import microseconds, random_mixture
@@ -69,8 +67,8 @@ TRACKING: dict[str, tuple[Scenario, str]] = {
     "scenario1": (SCENARIOS["scenario1"], "fresh"),
     "central_track": (SCENARIOS["scenario1"], "recursive"),
     "scenario2": (SCENARIOS["scenario2"], "fresh"),
-    "hard_weave": (VARIATIONS["hard_weave"][1], "fresh"),
-    "far_start": (VARIATIONS["far_start"][1], "fresh"),
+    "hard_weave": (VARIATIONS["hard_weave"].scenario, "fresh"),
+    "far_start": (VARIATIONS["far_start"].scenario, "fresh"),
 }
 
 
@@ -98,10 +96,8 @@ def _fuse_case(case: dict[str, Any], runs: int, seed: int) -> dict[str, Any]:
 
 
 def single_fusions(runs: int, seed: int, jobs: int) -> list[dict[str, Any]]:
-    cases = [dict(zip(GRID, values)) for values in product(*GRID.values())]
-    tasks = (delayed(_fuse_case)(case, runs, seed) for case in cases)
-    results = Parallel(jobs, return_as="generator")(tasks)
-    return list(tqdm(results, "Single fusions", len(cases), unit="case"))
+    tasks = [(dict(zip(GRID, values)), runs, seed) for values in product(*GRID.values())]
+    return shared_out(_fuse_case, tasks, jobs, "Single fusions", unit="case")
 
 
 def costs(runs: int, seed: int) -> dict[str, dict[str, float]]:
@@ -113,7 +109,7 @@ def costs(runs: int, seed: int) -> dict[str, dict[str, float]]:
     return found
 
 
-def strategies(scenario: Scenario) -> dict[str, Method]:
+def _strategies(scenario: Scenario) -> dict[str, Method]:
     """The strategies that use what is known of the sources, as far as they suit the scenario."""
     # Scenario 2's trackers start from one guess at range and speed, so not independently.
     kalman = isinstance(scenario, Scenario1)
@@ -135,7 +131,7 @@ def tracking(runs: int, seed: int, jobs: int) -> dict[str, dict[str, dict]]:
         central = {"centralised": Centralised()}
         slow = {rule: methods.pop(rule) for rule in SLOW}
         studies[name, "slow"] = Study(scenario, slow | central, max(runs // 10, 1))
-        methods |= strategies(scenario)
+        methods |= _strategies(scenario)
         # This comes last, so that the centralised entry that stays is the one with every run.
         studies[name, "fast"] = Study(scenario, methods | central, runs)
     sections: dict[str, dict] = {name: {} for name in TRACKING}

@@ -8,28 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
 from stonesoup.deleter.time import UpdateTimeDeleter
 from stonesoup.hypothesiser.distance import DistanceHypothesiser
 from stonesoup.initiator.simple import MultiMeasurementInitiator
 from stonesoup.measures import Mahalanobis
 from stonesoup.models.measurement.linear import LinearGaussian
-from stonesoup.models.transition.linear import (
-    CombinedLinearGaussianTransitionModel,
-    ConstantVelocity,
-)
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.tracker.simple import MultiTargetTracker
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
-from tqdm import tqdm
 
 from ...functions.densities import squared_distance
 from ...functions.errors import FusionError
+from ...recording.motion import constant_velocity
 from ...tracker import FusionCentre, TrackManager
 from ...types.convert import read_state
-from ..autoferry import _CUT_OFF, Scan, read_scenario, score
+from ..autoferry import CUT_OFF, Scan, read_scenario, score
+from ..engines.study import shared_out
 from .compare import RULES
 
 #: Each sensor's noise in metres, and the seconds that its tracks may go without a detection.
@@ -67,7 +63,7 @@ def _median_nees(pictures: Sequence[Sequence[Any]], scans: Sequence[Scan]) -> fl
         for vessel in scan.truth.values() if tracks else ():
             place = np.asarray(vessel.state_vector, float)[::2, 0]
             distances = [np.linalg.norm(mean[::2] - place) for mean, _ in tracks]
-            if min(distances) < _CUT_OFF:
+            if min(distances) < CUT_OFF:
                 mean, covar = tracks[np.argmin(distances)]
                 values.append(squared_distance(place, mean[::2], covar[::2, ::2])[0])
     return float(np.median(values)) if values else None
@@ -75,7 +71,7 @@ def _median_nees(pictures: Sequence[Sequence[Any]], scans: Sequence[Scan]) -> fl
 
 def _fuse_recording(scans: Sequence[Scan]) -> dict[str, dict[str, Any]]:
     """Push the same local tracks to a centre for each rule, and score the sensors beside them."""
-    predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(0.3)] * 2))
+    predictor = KalmanPredictor(constant_velocity(0.3, 2))
     trackers = {name: _tracker(predictor, *settings) for name, settings in _SENSORS.items()}
     centre_with = partial(FusionCentre, predictor, manager=TrackManager(min_existence=0))
     centres = {name: centre_with(fuser) for name, fuser in RULES.items()}
@@ -102,7 +98,7 @@ def _fuse_recording(scans: Sequence[Scan]) -> dict[str, dict[str, Any]]:
     }
 
 
-def fuse_recordings(recordings: Mapping[str, list[Scan]], jobs: int) -> dict[str, dict]:
-    tasks = (delayed(_fuse_recording)(scans) for scans in recordings.values())
-    results = Parallel(jobs, return_as="generator")(tasks)
-    return dict(zip(recordings, list(tqdm(results, "Autoferry", len(recordings), unit="file"))))
+def score_recordings(recordings: Mapping[str, list[Scan]], jobs: int) -> dict[str, dict]:
+    tasks = [(scans,) for scans in recordings.values()]
+    scores = shared_out(_fuse_recording, tasks, jobs, "Autoferry", unit="file")
+    return dict(zip(recordings, scores))

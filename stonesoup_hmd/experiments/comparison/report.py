@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..engines.summary import Interval
 from ..paper.figures import Figures, draw_curves, log_scale
 from ..style import add_legend, floats, label, panels
-from ..tables import TextTable, number
+from ..tables import TextTable, brief, number
 from .compare import GRID, RULES
 
 _STUDIES = {
@@ -52,16 +52,6 @@ def _costs(costs: dict) -> TextTable:
     return TextTable("Microseconds for one 6-D fusion in a batch", header, rows)
 
 
-def _against_centralised(entry: dict | None) -> str:
-    if entry is None:
-        return "n/a"
-    if entry["lost"] == entry["runs"]:
-        return "all lost"
-    ratio = number(entry["ratios"]["centralised"]["position_rmse"][0])
-    lost = f", {entry['lost']} lost" if entry["lost"] else ""
-    return f"{ratio} / {number(entry['summary']['nees'][0])}{lost}"
-
-
 def _tracking(studies: dict) -> TextTable:
     rows = []
     # Results from an earlier release have fewer rules, and not every strategy suits every study.
@@ -70,7 +60,7 @@ def _tracking(studies: dict) -> TextTable:
     for rule in [*(rule for rule in RULES if rule in found), *others]:
         entries = [study.get(rule) for study in studies.values()]
         runs = " or ".join(dict.fromkeys(str(entry["runs"]) for entry in entries if entry))
-        rows.append([label(rule), *map(_against_centralised, entries), runs])
+        rows.append([label(rule), *(brief(entry, "centralised") for entry in entries), runs])
     central = [study["centralised"] for study in studies.values()]
     figures = [[number(c["summary"][k][0]) for k in ("position_rmse", "nees")] for c in central]
     rows.append([label("centralised"), *map(" m / ".join, figures), str(central[0]["runs"])])

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ...functions.association import matched_roots
-from ...functions.checks import check_count
 from ...functions.densities import Mixture, squared_distance
 from ...functions.linalg import Array, apply, transpose
 from ...functions.weighting import WEIGHTINGS
@@ -22,14 +21,13 @@ _CASES = {
 }
 
 
-def weighting_consistency(runs: int = 2000, seed: int = 0) -> list[dict[str, Any]]:
+def weighting_consistency(runs: int, seed: int) -> list[dict[str, Any]]:
     """Fuse two consistent, correlated Gaussians under each weighting, ``runs`` times a case.
 
     Each run draws new covariances: of one shape or of two, and the second scaled by the variance
     ratio. A row gives the case, the rule, the weighting, the RMSE, and the mean NEES per
     dimension. It is ``consistent`` if that is at most ``nees_limit``, the top of the 95% band.
     """
-    check_count("runs", runs)
     rng = np.random.default_rng(seed)
     rows = []
     for values in product(*_CASES.values()):

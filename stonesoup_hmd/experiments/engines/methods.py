@@ -5,10 +5,6 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
-from stonesoup.models.transition.linear import (
-    CombinedLinearGaussianTransitionModel,
-    ConstantVelocity,
-)
 from stonesoup.predictor import Predictor
 from stonesoup.predictor.kalman import KalmanPredictor
 
@@ -19,6 +15,7 @@ from ...functions.linalg import Array
 from ...functions.modes import ONTO_MODES
 from ...fuser import Fuser, HarmonicMeanFuser
 from ...imm import IMMPredictor
+from ...recording.motion import constant_velocity
 from ...strategy import STRATEGIES, FusionStrategy
 from .scenarios import Scenario
 
@@ -97,9 +94,9 @@ class Distributed:
             return local, SourceFrame()
         predictor = scenario.central_predictor("cv")
         if model == "imm":
-            axes = predictor.transition_model.model_list
-            agile = [ConstantVelocity(_AGILITY * axis.noise_diff_coeff) for axis in axes]
-            modes = [predictor, KalmanPredictor(CombinedLinearGaussianTransitionModel(agile))]
+            noises = [_AGILITY * a.noise_diff_coeff for a in predictor.transition_model.model_list]
+            agile = constant_velocity(noises[0], scenario.axes, vertical_noise=noises[-1])
+            modes = [predictor, KalmanPredictor(agile)]
             predictor = IMMPredictor(predictors=modes, transition_matrix=np.array(_SWITCHING))
         kept = scenario.scored(scenario.ndim)
         mapping = [kept.index(i) if i in kept else None for i in range(scenario.ndim)]

@@ -28,9 +28,9 @@ from ...functions.errors import FusionError
 from ...functions.linalg import Array
 from ...functions.product import naive_product
 from ...imm import IMMPredictor
+from ...reader.names import KNOT
 
 START = datetime.datetime(2024, 1, 1)
-_KNOT = 1852 / 3600
 
 
 class Scenario(abc.ABC):
@@ -310,7 +310,7 @@ class Scenario2(Scenario):
 
     def true_states(self, seed: int) -> Array:
         time = np.arange(self.steps + 1) * self.interval.total_seconds()
-        speed, rate = 16 * _KNOT, 2 * np.pi / self.period
+        speed, rate = 16 * KNOT, 2 * np.pi / self.period
         along = np.column_stack([speed * time, np.full_like(time, speed)])
         across = self.amplitude * np.column_stack(
             [np.sin(rate * time), rate * np.cos(rate * time)]

@@ -1,7 +1,7 @@
 """Monte Carlo studies: sharing the runs among workers, and gathering them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -38,6 +38,12 @@ def check_execution(seed: object, jobs: object) -> None:
         raise FusionError(f"seed is {seed!r}; give a whole number from 0 up")
     if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):
         raise FusionError(f"jobs is {jobs!r}; give a number of workers, or -1 for one a core")
+
+
+def shared_out(work: Callable, tasks: Sequence[tuple], jobs: int, title: str, **bar: Any) -> list:
+    """``work(*task)`` for each task, on ``jobs`` workers, with a progress bar."""
+    results = Parallel(jobs, return_as="generator")(delayed(work)(*task) for task in tasks)
+    return list(tqdm(results, title, len(tasks), **bar))
 
 
 def _check(study: Study) -> None:

@@ -11,7 +11,7 @@ from ..engines.scenarios import Scenario
 from ..engines.summary import Interval
 from ..style import floats, label
 from ..tables import number, with_interval
-from .runs import SCENARIOS
+from .runs import RULE_NAMES, SCENARIOS
 
 
 class Finding(NamedTuple):
@@ -144,20 +144,19 @@ def _noise_helps(section: dict) -> Finding:
     return Finding("; ".join(parts), None)
 
 
-_RULES = ["hmd", "chernoff", "amd", "naive"]
 _FIRST, _SECOND = SCENARIOS.values()
 _POSITION, _VELOCITY = "position_rmse", "velocity_rmse"
 
 CLAIMS: dict[str, dict[str, Test]] = {
     "scenario1": {
         "The centralised EKF has the least position RMSE": _least(
-            "centralised", _RULES, _POSITION
+            "centralised", RULE_NAMES, _POSITION
         ),
         "HMD has a lower position RMSE than Chernoff and AMD": _least(
             "hmd", ["chernoff", "amd"], _POSITION
         ),
         "HMD converges fastest (position RMSE over the first fifth)": _least(
-            "hmd", _RULES[1:], "early_position_rmse"
+            "hmd", RULE_NAMES[1:], "early_position_rmse"
         ),
         "Naive fusion starts to diverge (final ÷ halfway position RMSE above 1)": _figure(
             "naive", "position_growth", 1, np.inf
@@ -166,7 +165,7 @@ CLAIMS: dict[str, dict[str, Test]] = {
             "naive", "hmd", "final_position_rmse", *_roughly(2)
         ),
         "Velocity RMSE rises in the order centralised, HMD, Chernoff, AMD, naive": _below(
-            list(pairwise(["centralised", *_RULES])), _VELOCITY
+            list(pairwise(["centralised", *RULE_NAMES])), _VELOCITY
         ),
         # That can mean a ratio of 1 / 2 or of 1 / 1.5.
         "HMD is roughly 50% better than naive fusion in velocity (ratio 0.38 to 0.83)": _ratio(
@@ -180,7 +179,7 @@ CLAIMS: dict[str, dict[str, Test]] = {
     },
     "scenario2": {
         "The centralised CA filter has the least position RMSE": _least(
-            "centralised_ca", [*_RULES, "centralised_cv"], _POSITION
+            "centralised_ca", [*RULE_NAMES, "centralised_cv"], _POSITION
         ),
         "The centralised CV filter has a higher position RMSE than HMD and Chernoff": _below(
             [("hmd", "centralised_cv"), ("chernoff", "centralised_cv")], _POSITION
@@ -238,21 +237,21 @@ def density_findings(studies: dict) -> Iterator[tuple[str, Finding]]:
         ),
     )
     traces = {name: np.trace(own["covar"]) for name, own in studies["densities"].items()}
-    ratios = {name: traces[name] / traces["optimal"] for name in _RULES[:3]}
+    ratios = {name: traces[name] / traces["optimal"] for name in RULE_NAMES[:3]}
     yield (
         "At ρ = 0.5, HMD and Chernoff are nearer the optimal variance than AMD, the widest",
         Finding(
             "Ratios to it: " + "; ".join(f"{label(n)} {number(r)}" for n, r in ratios.items()),
-            all(abs(ratios[name] - 1) < ratios["amd"] - 1 for name in _RULES[:2]),
+            all(abs(ratios[name] - 1) < ratios["amd"] - 1 for name in RULE_NAMES[:2]),
         ),
     )
     printed = [(23.39, 6.69), (23.33, 13.33), (10, 1615), (23.33, 6.67)]
     pair = studies["distant_pair"]
-    found = [(pair[name]["mean"][0], pair[name]["covar"][0][0]) for name in _RULES]
+    found = [(pair[name]["mean"][0], pair[name]["covar"][0][0]) for name in RULE_NAMES]
     yield (
         "N(50, 10) and N(−30, 20) fuse to the four densities printed",
         Finding(
-            "; ".join(f"{label(n)} N({m:.2f}, {v:.2f})" for n, (m, v) in zip(_RULES, found)),
+            "; ".join(f"{label(n)} N({m:.2f}, {v:.2f})" for n, (m, v) in zip(RULE_NAMES, found)),
             bool(np.allclose(found, printed, rtol=0, atol=0.005)),
         ),
     )

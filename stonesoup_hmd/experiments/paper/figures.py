@@ -11,7 +11,7 @@ from ...metricgenerator import NEESMetric
 from ..engines.methods import Seeds
 from ..engines.scenarios import Scenario
 from ..style import SET_UPS, add_legend, floats, panels, style
-from .runs import CLOSEST, SCENARIOS, VARIATIONS
+from .runs import CLOSEST, RULE_NAMES, SCENARIOS, VARIATIONS
 
 Figures = Iterator[tuple[str, Figure]]
 
@@ -48,7 +48,7 @@ def _geometry(scenario: Scenario, truth: Any, title: str) -> Figure:
 
 
 def _tracks(section: dict, truth: Any, title: str) -> Figure:
-    shown = [("paper", name) for name in ("hmd", "chernoff", "amd", "naive")]
+    shown = [("paper", name) for name in RULE_NAMES]
     shown += [("high_noise", "naive") if "high_noise" in section else ("defaults", "tracklet")]
     shown += [("defaults", "hmd")]
     figure, axes = panels(2, 3, 7, sharex=True, sharey=True)

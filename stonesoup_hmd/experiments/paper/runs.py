@@ -77,7 +77,8 @@ TRACKLETS: dict[str, Method] = {
 }
 
 
-def _rules(denominator: str = "pairwise", **cap: Any) -> dict[str, Fuser]:
+def paper_rules(denominator: str = "pairwise", **cap: Any) -> dict[str, Fuser]:
+    """The four rules that the paper compares."""
     return {
         "hmd": HarmonicMeanFuser(denominator=denominator, **cap),
         "chernoff": ChernoffFuser(**cap),
@@ -86,15 +87,18 @@ def _rules(denominator: str = "pairwise", **cap: Any) -> dict[str, Fuser]:
     }
 
 
+RULE_NAMES = list(paper_rules())
+
+
 def set_ups(scenario: Scenario, padding_variance: float = _PADDING_VARIANCE) -> SetUps:
     """The methods in the paper's set-up, and with this package's defaults."""
-    defaults: dict[str, Method] = {name: Distributed(rule) for name, rule in _rules().items()}
+    defaults: dict[str, Method] = {name: Distributed(rule) for name, rule in paper_rules().items()}
     paper: dict[str, Method]
     central: dict[str, Method]
     if isinstance(scenario, Scenario2):
         paper = {
             name: Distributed(rule, feedback_method="prune", padding_variance=padding_variance)
-            for name, rule in _rules("shared", max_components=2, reduction="prune").items()
+            for name, rule in paper_rules("shared", max_components=2, reduction="prune").items()
         }
         central = {"centralised_cv": Centralised("cv"), "centralised_ca": Centralised("ca")}
         return {
@@ -102,7 +106,8 @@ def set_ups(scenario: Scenario, padding_variance: float = _PADDING_VARIANCE) -> 
             "defaults": (scenario, defaults | central),
             "high_noise": (replace(scenario, cv_noise=0.5), {"naive": paper["naive"]}),
         }
-    paper = {n: Distributed(rule, "recursive") for n, rule in _rules(max_components=1).items()}
+    rules = paper_rules(max_components=1)
+    paper = {name: Distributed(rule, "recursive") for name, rule in rules.items()}
     central = {"centralised": Centralised()}
     return {
         "paper": (scenario, paper | central),
@@ -138,7 +143,7 @@ def confirm(plan: SetUps, runs: int, seed: int, engine: str, jobs: int) -> dict[
     return sections
 
 
-def described(method: Method) -> dict[str, Any]:
+def _described(method: Method) -> dict[str, Any]:
     """A method's settings, for JSON."""
     settings = dict(vars(method))
     if isinstance(method, Distributed):
@@ -152,7 +157,7 @@ def plan_settings(plan: SetUps) -> dict[str, Any]:
     """The scenario's fields and every method's settings, for JSON."""
     scenario: Any = plan["paper"][0]
     methods = {
-        set_up: {name: described(method) for name, method in own.items()}
+        set_up: {name: _described(method) for name, method in own.items()}
         for set_up, (_, own) in plan.items()
     }
     return {"scenario": asdict(scenario), "methods": methods}

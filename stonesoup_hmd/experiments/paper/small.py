@@ -14,15 +14,9 @@ from ...functions import (
     log_harmonic_density,
 )
 from ...functions.linalg import Array, transpose
-from ...fuser import (
-    ArithmeticMeanFuser,
-    ChernoffFuser,
-    CrossCovarianceFuser,
-    Fuser,
-    HarmonicMeanFuser,
-    NaiveFuser,
-)
+from ...fuser import CrossCovarianceFuser, Fuser
 from ..engines.summary import interval, plain, resamples
+from .runs import paper_rules
 
 _TIMED_FUSIONS = 500
 _TIMINGS = 15
@@ -32,15 +26,6 @@ def _line(*parts: tuple[float, float, float]) -> Mixture:
     """A 1-D mixture from each component's weight, mean and variance."""
     weights, means, variances = np.array(parts, float).T
     return Mixture(np.log(weights), means[:, None], variances[:, None, None])
-
-
-def _rules() -> dict[str, Fuser]:
-    return {
-        "hmd": HarmonicMeanFuser(),
-        "chernoff": ChernoffFuser(),
-        "amd": ArithmeticMeanFuser(),
-        "naive": NaiveFuser(),
-    }
 
 
 def _powers() -> dict[str, Any]:
@@ -93,7 +78,7 @@ def microseconds(rules: Mapping[str, Fuser], inputs: Sequence[Mixture], repeats:
 
 def _run_times(shapes: Mapping[int, tuple[int, int]], seed: int) -> dict[str, Any]:
     """Median times for each (components, dimensions), and their ratios for the middle one."""
-    rng, rules = np.random.default_rng(seed), _rules()
+    rng, rules = np.random.default_rng(seed), paper_rules()
     times = np.array(
         [
             microseconds(
@@ -122,8 +107,8 @@ def run_small_studies(seed: int) -> dict[str, Any]:
     return {
         "powers": _powers(),
         "normalising_constants": _normalising_constants(),
-        "densities": _fused_moments(pair, _rules() | optimal),
-        "distant_pair": _fused_moments([_line((1, 50, 10)), _line((1, -30, 20))], _rules()),
+        "densities": _fused_moments(pair, paper_rules() | optimal),
+        "distant_pair": _fused_moments([_line((1, 50, 10)), _line((1, -30, 20))], paper_rules()),
         "time_by_dimension": _run_times({n: (1, n) for n in (1, 2, 4, 6, 9, 12, 16)}, seed),
         "time_by_components": _run_times({m: (m, 4) for m in (1, 2, 3, 4, 6)}, seed),
     }

@@ -3,12 +3,11 @@
 from collections.abc import Collection, Iterator
 
 from ..style import SET_UPS, label
-from ..tables import TextTable, number, with_interval
-from .runs import CLOSEST, SCENARIOS, VARIATIONS
+from ..tables import TextTable, brief, with_interval
+from .runs import CLOSEST, RULE_NAMES, SCENARIOS, VARIATIONS
 from .verdicts import closest_claims, scenario_claims, study_claims
 
-_RULES = ["hmd", "chernoff", "amd", "naive"]
-_METHODS = [*_RULES, "centralised_cv", "centralised_ca"]
+_METHODS = [*RULE_NAMES, "centralised_cv", "centralised_ca"]
 
 
 def _lost(entry: dict) -> str:
@@ -33,16 +32,6 @@ def _scenario_table(name: str, section: dict) -> TextTable:
     return TextTable(title, header, rows)
 
 
-def _brief(entry: dict | None) -> str:
-    """Position RMSE / NEES, and the tracks lost."""
-    if entry is None:
-        return "n/a"
-    if entry["lost"] == entry["runs"]:
-        return "all lost"
-    figures = " / ".join(number(entry["summary"][key][0]) for key in ("position_rmse", "nees"))
-    return f"{figures}, {entry['lost']} lost" if entry["lost"] else figures
-
-
 def _sensitivity_tables(sections: dict) -> Iterator[tuple[str, TextTable]]:
     paper, defaults = [], []
     for key, section in sections.items():
@@ -50,21 +39,21 @@ def _sensitivity_tables(sections: dict) -> Iterator[tuple[str, TextTable]]:
         # Scenario 1's one centralised filter is a CV filter.
         own = {"centralised_cv": section["paper"].get("centralised"), **section["paper"]}
         entries = [*map(own.get, _METHODS), section.get("high_noise", {}).get("naive")]
-        paper.append([name, *map(_brief, entries)])
+        paper.append([name, *map(brief, entries)])
         if "defaults" in section:
-            defaults.append([name, *(_brief(section["defaults"][rule]) for rule in _RULES)])
+            defaults.append([name, *(brief(section["defaults"][rule]) for rule in RULE_NAMES)])
     runs = next(iter(sections.values()))["paper"]["hmd"]["runs"]
     content = f"{runs} runs: position RMSE (m) / NEES"
     header = ["Variation", *map(label, _METHODS), "Naive, q = 0.5"]
     yield "sensitivity", TextTable(f"Sensitivity in the paper's set-up, {content}", header, paper)
-    header = ["Variation", *map(label, _RULES)]
+    header = ["Variation", *map(label, RULE_NAMES)]
     title = f"Sensitivity with our defaults, {content}"
     yield "sensitivity_defaults", TextTable(title, header, defaults)
 
 
 def _closest_table(by_seed: dict[str, dict]) -> TextTable:
     rows = [
-        [seed, *(_brief(section["paper"][method]) for method in _METHODS)]
+        [seed, *(brief(section["paper"][method]) for method in _METHODS)]
         for seed, section in by_seed.items()
     ]
     runs = next(iter(by_seed.values()))["paper"]["hmd"]["runs"]

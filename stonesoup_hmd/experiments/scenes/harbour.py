@@ -16,6 +16,7 @@ from stonesoup.types.track import Track
 from ...frame import GeodeticFrame
 from ...functions.errors import FusionError
 from ...functions.linalg import Array, transpose
+from ...reader.names import KNOT
 from ...tracker import FusionCentre
 from ..engines.study import check_execution
 from .estimates import Outputs, newest
@@ -35,7 +36,6 @@ _POSITION_VARIANCE, _VELOCITY_VARIANCE = 25.0, 0.1
 _ANY_SPEED = 5.0
 #: AIS sends these for "not available".
 _NO_COURSE, _NO_KNOTS = 360.0, 102.3
-_KNOT = 1852 / 3600
 _NUMBERS = "Latitude_degrees", "Longitude_degrees", "COG_degrees", "SOG_knots"
 
 
@@ -92,7 +92,7 @@ def _ais_states(numbers: Array, geodetic: bool) -> tuple[Array, Array]:
     """Each message's mean and variances, both of shape (N, 4)."""
     latitudes, longitudes, courses, knots = numbers.T
     no_speed, no_course = knots >= _NO_KNOTS, courses >= _NO_COURSE
-    speeds, courses = _KNOT * knots, np.radians(courses)
+    speeds, courses = KNOT * knots, np.radians(courses)
     velocities = speeds[:, None] * np.stack([np.sin(courses), np.cos(courses)], -1)
     velocities[no_speed | no_course] = 0
     doubts = np.select([no_speed, no_course], [_ANY_SPEED**2, speeds**2 / 2], 0.0)
@@ -221,15 +221,9 @@ class Harbour:
         return FusionCentre(**(own | settings))
 
     def score(self, outputs: Outputs, settle: float = 360.0) -> HarbourScores:
-        """Score a centre, by its first output after each radar scan.
+        """Score a centre, pulled or pushed, by its first output after each radar scan.
 
-        Parameters
-        ----------
-        outputs : iterable of (time, tracks)
-            A centre that pulls, or a generator of what ``receive`` returns.
-        settle : float
-            The seconds at the start that are not scored. By default, time enough for the
-            slowest vessels to report twice.
+        The first ``settle`` seconds are not scored, so that the slowest vessels can report twice.
         """
         vessel_of = {
             str(number): self._mmsis[target]

@@ -132,14 +132,11 @@ class Formation(Layout):
 
 @dataclass(frozen=True)
 class Crossings(Layout):
-    """Couples far from each other. The two of a couple meet within 10 s of mid-scene."""
-
-    #: The least and the greatest angle between the two paths, in degrees.
-    angles: tuple[float, float] = (2.0, 6.0)
+    """Couples far from each other. Each couple crosses at 2° to 6°, within 10 s of mid-scene."""
 
     def paths(self, seconds: Array, rng: Generator) -> tuple[Array, Array]:
         couples, second = np.divmod(np.arange(self.count), 2)
-        lows, highs = (0, self.angles[0], -10), (360, self.angles[1], 10)
+        lows, highs = (0, 2, -10), (360, 6, 10)
         heading, angle, meeting = rng.uniform(lows, highs, (self.count, 3))[couples].T
         states = self._straight(
             seconds, self._grid(4, 2000)[couples], np.radians(heading + second * angle)

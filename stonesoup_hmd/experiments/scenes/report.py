@@ -5,11 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 from ...functions.errors import FusionWarning
+from ..engines.study import shared_out
 from ..style import add_legend, panels
 from ..tables import TextTable, number, percent
 from .harbour import HarbourScores
@@ -41,12 +40,11 @@ def _mean(outcomes: Sequence[Outcome]) -> Outcome:
 
 
 def score_scenes(
-    scenes: Sequence[Scene], seeds: Sequence[int], settings: Settings, jobs: int = 1
+    scenes: Sequence[Scene], seeds: Sequence[int], settings: Settings, jobs: int
 ) -> tuple[list[Outcome], list[list[str]]]:
     """Each scene's mean scores over the seeds, and the warnings that its runs raised."""
-    tasks = [delayed(_run)(scene, seed, settings(scene)) for scene in scenes for seed in seeds]
-    results = Parallel(jobs, return_as="generator")(tasks)
-    done = list(tqdm(results, "Scenes", len(tasks), unit="run", disable=None))
+    tasks = [(scene, seed, settings(scene)) for scene in scenes for seed in seeds]
+    done = shared_out(_run, tasks, jobs, "Scenes", unit="run", disable=None)
     each = [done[first : first + len(seeds)] for first in range(0, len(done), len(seeds))]
     means = [_mean([outcome for outcome, _ in runs]) for runs in each]
     return means, [[text for _, texts in runs for text in texts] for runs in each]
@@ -54,7 +52,7 @@ def score_scenes(
 
 def scene_tables(
     scenes: Sequence[Scene], outcomes: Sequence[Outcome], seeds: int
-) -> dict[str, TextTable]:
+) -> list[TextTable]:
     """The main table, and one of the local filters' errors if any scene has live ones."""
     rows, local = [], []
     for scene, outcome in zip(scenes, outcomes):
@@ -76,12 +74,10 @@ def scene_tables(
     header = ["Scene", "Right pairs", "Id switches", "RMSE, m", "NEES a dimension", "GOSPA, m"]
     means = f"mean of {seeds} seed{'s' * (seeds > 1)}"
     title = f"The centre / the best single source / the oracle, {means}"
-    tables = {"scenes": TextTable(title, [*header, "Tracks a target", "Duplicates"], rows)}
+    tables = [TextTable(title, [*header, "Tracks a target", "Duplicates"], rows)]
     if local:
         header = ["Scene", "Under the centre", "Under the oracle"]
-        tables["scenes_local"] = TextTable(
-            f"The local filters' own RMSE, m, {means}", header, local
-        )
+        tables.append(TextTable(f"The local filters' own RMSE, m, {means}", header, local))
     return tables
 
 

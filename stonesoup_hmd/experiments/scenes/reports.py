@@ -59,23 +59,9 @@ def kalman_reports(
 ) -> list[SensorReport]:
     """Run a constant-velocity Kalman filter for each object, all at once.
 
-    Parameters
-    ----------
-    scans : Scans
-        The detections. Each filter is given those of its own object.
-    noise : float
-        The process noise, in m²/s³.
-    speed : float
-        The standard deviation of a new track's velocity, in m/s.
-    rng : numpy.random.Generator
-        Draws the ids, the order, the breaks and the trades.
-    break_rate, trade_rate : float
-        As in :class:`Sensor`.
-
-    Returns
-    -------
-    list of SensorReport
-        One for each scan.
+    Each filter is given its own object's detections, and there is a report for each scan.
+    ``noise`` is the process noise in m²/s³, and ``speed`` the standard deviation of a new track's
+    velocity in m/s. The two rates are as in :class:`Sensor`.
     """
     spare_ids = draw_ids(scans.present.size, rng).reshape(scans.present.shape)
     ids, hits = spare_ids[0].copy(), np.zeros(len(scans.targets), int)

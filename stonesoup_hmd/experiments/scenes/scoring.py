@@ -87,16 +87,8 @@ def gospa(positions: Array, truths: Array, cut_off: float) -> float:
 def score(estimates: TrackRows, truths: Array, held: Array, cut_off: float) -> Scores:
     """Score tracks as :class:`Scores` describes.
 
-    Parameters
-    ----------
-    estimates : TrackRows
-        The tracks at K times.
-    truths : array of shape (K, targets, n)
-        The true states at those times.
-    held : bool array of shape (K, targets, sources)
-        Whether the source's newest report has a track of the target.
-    cut_off : float
-        GOSPA's cut-off, in metres.
+    ``truths`` (K, targets, n) are the true states at the K times of ``estimates``, and ``held``
+    (K, targets, sources) says which of them each source has a track of. ``cut_off`` is GOSPA's.
     """
     _, steps, ids, follows, means, covars, _ = estimates
     right, wrong, missed = _count_pairs(steps, follows, held)

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from stonesoup.predictor.kalman import KalmanPredictor
-from stonesoup.types.groundtruth import GroundTruthPath, GroundTruthState
 
 from ...functions.checks import check_choice
 from ...functions.errors import FusionError
 from ...tracker import FusionCentre
 from ..engines.study import check_execution
 from .estimates import alone, fused_by_target, held_targets, true_tracks, watch
-from .motion import MARGIN, Layout, constant_velocity, predicted, time_at
+from .motion import MARGIN, Layout, constant_velocity, predicted
 from .reports import SensorReplay, SensorReport, kalman_reports, with_fault
 from .scoring import Scores, TrackRows, score
 from .sensors import Fault, Scans, Sensor
@@ -94,21 +93,8 @@ class Outcome(NamedTuple):
 class Simulation:
     """One seeded run of a scene. Its sources can be fused and scored any number of times.
 
-    Parameters
-    ----------
-    scene : Scene
-        For instance one of :data:`SCENES`.
-    seed : int
-        Fixes every draw. Scenes that differ only in their faults share their noise.
-
-    Attributes
-    ----------
-    truth : Truth
-        The true paths as arrays; :meth:`ground_truth` gives them as Stone Soup's.
-    predictor : :class:`~.KalmanPredictor`
-        A predictor for the centre that fits the targets' motion.
-    seconds : array of shape (K,)
-        The times at which some source reports.
+    The seed fixes every draw, and scenes that differ only in their faults share their noise.
+    ``truth`` holds the true paths, and ``predictor`` fits their motion.
 
     Examples
     --------
@@ -129,8 +115,8 @@ class Simulation:
             name: sensor.scan(self.truth, scene.duration, np.random.default_rng([seed, 1, place]))
             for place, (name, sensor) in enumerate(scene.sensors.items())
         }
-        self.seconds = np.unique(np.concatenate([own.seconds for own in self._scans.values()]))
-        self._scored = self.seconds[self.seconds >= scene.scored_from]
+        seconds = np.unique(np.concatenate([own.seconds for own in self._scans.values()]))
+        self._scored = seconds[seconds >= scene.scored_from]
         #: Each source's reports as they are sent, and as one who knew its fault would mend them.
         self._sent: dict[str, list[SensorReport]] = {}
         self._mended: dict[str, list[SensorReport]] = {}
@@ -164,14 +150,6 @@ class Simulation:
             for place, (name, scans) in enumerate(self._scans.items())
         }
 
-    def ground_truth(self) -> list[GroundTruthPath]:
-        """Each target's path, with a state at each of :attr:`seconds`."""
-        times = [time_at(seconds) for seconds in self.seconds]
-        return [
-            GroundTruthPath(list(map(GroundTruthState, states, times)), id=str(target))
-            for target, states in enumerate(self.truth.at(self.seconds).swapaxes(0, 1))
-        ]
-
     def centre(self, **settings: Any) -> FusionCentre:
         """A centre on new sources. ``settings`` go to it, over the scene's own."""
         return self._centre(self.sources(), settings)
@@ -185,13 +163,9 @@ class Simulation:
             )
         return FusionCentre(sources=sources, **settings)
 
-    def watch(self, centre: FusionCentre, sources: Mapping[str, Any] | None = None) -> TrackRows:
-        """Run a centre to its end, and return its tracks at the scored times.
-
-        Give ``sources``, as :meth:`sources` returned them, if the centre holds them wrapped.
-        """
-        ndim = 2 * self.scene.layout.axes
-        return watch(centre, sources or centre.sources, self.scene.scored_from, ndim)
+    def watch(self, centre: FusionCentre) -> TrackRows:
+        """Run a centre to its end, and return its tracks at the scored times."""
+        return watch(centre, centre.sources, self.scene.scored_from, 2 * self.scene.layout.axes)
 
     def score(self, estimates: TrackRows) -> Scores:
         """Score a centre's tracks, as :meth:`watch` returned them."""
@@ -220,16 +194,8 @@ class Simulation:
     def oracle(self, **settings: Any) -> tuple[Scores, float | None]:
         """Fuse with the true pairs, no false tracks, and every fault put right.
 
-        Parameters
-        ----------
-        **settings
-            The centre's. The oracle takes from them the predictor, the fuser, the strategy and
-            feedback, so that it differs from the centre only in what it knows.
-
-        Returns
-        -------
-        tuple
-            Its scores, and with live filters the local tracks' RMSE in its own closed loop.
+        It takes the ``_RULE`` from the centre's ``settings``, and so differs only in what it
+        knows. It returns its scores, and any live filters' RMSE in its own closed loop.
         """
         given = {**self.scene.settings, **settings}
         rule = {name: given[name] for name in _RULE if name in given}
@@ -273,20 +239,7 @@ class Simulation:
 def score_scene(scene: Scene, seed: int = 0, **settings: Any) -> Outcome:
     """Score the centre on one run of a scene, beside the best single source and the oracle.
 
-    Parameters
-    ----------
-    scene : Scene
-        For instance one of :data:`SCENES`.
-    seed : int
-        Fixes every draw.
-    **settings
-        For :class:`~stonesoup_hmd.FusionCentre`. They are copied, so that a component carries no
-        memory from one run to the next.
-
-    Returns
-    -------
-    Outcome
-        :class:`Scores` says how each figure is counted.
+    The centre's ``settings`` are copied, so that a component carries no memory between runs.
     """
     run = Simulation(scene, seed)
     centre = run.centre(**deepcopy(settings))

@@ -61,23 +61,9 @@ def _recorded(
 class LiveFilters:
     """A source with a stock filter for each object, which goes on from whatever is fed back.
 
-    Parameters
-    ----------
-    scans : Scans
-        The detections. Each filter is given those of its own object.
-    noise, speed : float
-        As for :func:`kalman_reports`.
-    imm : bool
-        Whether each filter is an IMM of a quiet and an agile constant-velocity mode.
-    seed : sequence of int
-        For the ids and the order of the tracks.
-    target : int, optional
-        The one target to follow. By default, every object.
-
-    Attributes
-    ----------
-    reports : list of SensorReport
-        What the latest iteration has reported so far, each as it was before its feedback.
+    The first arguments are those of :func:`kalman_reports`. With ``imm``, each filter has a quiet
+    and an agile mode. With a ``target``, only that one is followed. ``reports`` lists what the
+    latest iteration has reported so far, each as it was before its feedback.
     """
 
     def __init__(
