@@ -33,6 +33,13 @@ def distinct(keys: Array) -> Array:
     return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]])
 
 
+def least_by(keys: Array, values: Array) -> Array:
+    """For each entry, the least value among those with its key."""
+    least = np.full(keys.max() + 1, np.inf)
+    np.minimum.at(least, keys, values)
+    return least[keys]
+
+
 def clusters(i: Array, j: Array) -> Array:
     """A number for each pair, the same for pairs that a chain of shared members links."""
     size = i.max() + j.max() + 2

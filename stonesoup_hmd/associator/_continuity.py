@@ -6,10 +6,11 @@ import numpy as np
 
 from ..functions.linalg import Array
 from ..picture import Estimates, Picture
+from ..picture.estimates import masked
 from ..picture.memory import Memory, schema_of
 from ..picture.table import Table
 from ..picture.times import NEVER
-from ._gating import invertible, masked
+from ._gating import invertible
 from ._tuning import AssociationTuning
 
 

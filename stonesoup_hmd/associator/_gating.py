@@ -9,10 +9,10 @@ from ..functions.association import chi2_quantiles, separation
 from ..functions.densities import Gaussian
 from ..functions.linalg import Array
 from ..picture import Estimates
-from ..picture.estimates import row_codes
+from ..picture.estimates import masked, row_codes
 from ..picture.fusion import joined
 from ..types.angles import wrapping
-from ._assignment import best_pairs, clusters
+from ._assignment import best_pairs, clusters, least_by
 from ._neighbours import neighbours
 
 #: Pairs tested at once, which bounds the memory taken.
@@ -35,14 +35,6 @@ def compared(estimates: Estimates, sides: Array) -> tuple[Array, Array, Array]:
     if np.count_nonzero(shared) < shared.size:
         means, covars = means * shared, masked(covars, shared, 0.5)
     return means, covars, shared
-
-
-def masked(covars: Array, kept: Array, variance: float = 1.0) -> Array:
-    """Covariances in which each coordinate that is not kept stands alone, with this variance."""
-    if np.count_nonzero(kept) == kept.size:
-        return covars
-    both = kept[:, :, None] & kept[:, None, :]
-    return np.where(both, covars, variance * np.eye(kept.shape[1]))
 
 
 def invertible(covars: Array, means: Array | float = 0.0) -> Array:
@@ -93,9 +85,7 @@ class Gate(NamedTuple):
         room = (limit[keep] if self.probability < 1 else 2 * distance.sum() + 1) - distance
         # A likelihood's volume term has units, so it is measured from the least among its rivals.
         rivals = row_codes(np.column_stack([clusters(i, j), shared]))
-        least = np.full(rivals.max() + 1, np.inf)
-        np.minimum.at(least, rivals, log_det)
-        gain = room - (log_det - least[rivals])
+        gain = room - (log_det - least_by(rivals, log_det))
         # Any pair that passes the gate is better than none, so small gains are kept positive.
         chosen = best_pairs(i, j, np.where(gain > 1, gain, 1 / (2 - np.minimum(gain, 1))))
         return i[chosen], j[chosen]

@@ -7,11 +7,11 @@ import numpy as np
 from ..functions.association import chi2_quantiles, cross_covariance
 from ..functions.linalg import Array, transpose
 from ..picture import Estimates, Picture
-from ..picture.estimates import alike
+from ..picture.estimates import alike, masked
 from ..picture.times import SECOND
 from ._assignment import unpacked
 from ._continuity import Continuity, TrackInnovations
-from ._gating import Gate, compared, invertible, masked
+from ._gating import Gate, compared, invertible
 from ._neighbours import neighbours_among
 from ._pairs import Columns, Pairs, keys_of, taken
 from ._scale import source_key
@@ -195,9 +195,8 @@ class _Sample:
         side = own * len(picture.channels) + source
         sole = (np.bincount(side)[side] == 1) & (np.bincount(other)[other] == 1)
         counts = np.bincount(picture.track_table.source[picture.in_use])
-        enough = np.minimum(
-            counts[source], min(counts[picture.arrival.source], Tuning.several_pairs)
-        )
+        several = min(counts[picture.arrival.source], Tuning.several_pairs)
+        enough = np.minimum(counts[source], several)
         found[standing] = sole & (np.bincount(source, sole)[source] >= enough)
         return found
 
@@ -216,9 +215,8 @@ class _Sample:
 
     def _mostly_paired(self, source: int, rows: Array) -> bool:
         """Whether these pairs and the fused ones hold most tracks of the sparser source."""
-        tracks, used = self.picture.track_table, self.picture.in_use
-        sources, groups = tracks.source[used], tracks.group[used]
-        ours, theirs = groups[sources == self.picture.arrival.source], groups[sources == source]
+        picture, groups = self.picture, self.picture.track_table.group
+        ours, theirs = (groups[picture.tracks_of(s)] for s in (picture.arrival.source, source))
         half = min(len(ours), len(theirs)) / 2
         if len(rows) > half:
             return True

@@ -7,7 +7,7 @@ import numpy as np
 from ..functions.association import chi2_quantiles
 from ..functions.linalg import Array
 from ..picture import Picture
-from ._assignment import packed, repeats
+from ._assignment import least_by, packed, repeats
 from ._pairs import Pairs, find
 from ._tuning import AssociationTuning as Tuning
 
@@ -38,15 +38,14 @@ def log_odds(
         axes, drift = pairs["axes"][index], pairs["drift"][index] / scale
         density = two_targets(sides, single, drift, axes, dof)
         crowd = _unpaired_odds(sides, source, together) * density
-        unit = np.mean([_least(side * (dof.max() + 1) + dof, volume) for side in sides], 0)
+        unit = np.mean([least_by(side * (dof.max() + 1) + dof, volume) for side in sides], 0)
     unrelated = np.log(crowd + floor)
     odds = noise_alone(distance, dof, scale, weight) - unrelated
     # Where most pairs of two sources keep an offset, one with no rival is given the whole gate.
     usual = np.minimum(np.maximum(learnt - 1, Tuning.steady_probability), 1)
     against = np.log(crowd / Tuning.steady_probability + floor / usual)
-    odds = (
-        np.logaddexp(odds, steady_offset(single, dof, weight) - against) - pairs["spread"][index]
-    )
+    odds = np.logaddexp(odds, steady_offset(single, dof, weight) - against)
+    odds -= pairs["spread"][index]
     odds = np.logaddexp(odds, unmoved_target(pairs["unmoved"][index], volume) - unrelated) + unit
     return np.where(pairs["suspect"][index] < 0, odds, np.minimum(odds, Tuning.suspect_odds))
 
@@ -101,13 +100,6 @@ def _unpaired_odds(sides: Sides, sources: Array, together: Array) -> Array:
         odds *= (gating - paired + 0.5) / (paired + 0.5)
         fullness *= np.minimum(gating / Tuning.crowd_size, 1)
     return (np.clip(odds, Tuning.least_unpaired_odds, 1) * fullness**2)[sources]
-
-
-def _least(keys: Array, values: Array) -> Array:
-    """For each entry, the least value among those with its key."""
-    least = np.full(keys.max() + 1, np.inf)
-    np.minimum.at(least, keys, values)
-    return least[keys]
 
 
 def certainties(tracks: Array, groups: Array, odds: Array, chosen: Array) -> Array:

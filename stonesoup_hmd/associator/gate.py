@@ -1,5 +1,6 @@
 """The associator that keeps a pair for as long as it passes the gate."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
 
@@ -13,7 +14,7 @@ from ..picture import Estimates, Picture
 from ..picture.fusion import fuse, joined
 from ._gating import Gate
 from .base import FusionAssociator
-from .grouping import Grouping, members_by_group
+from .grouping import Grouping
 
 
 class GateAssociator(FusionAssociator):
@@ -54,7 +55,11 @@ class _Plan:
 
     def __init__(self, picture: Picture, gate: Gate) -> None:
         self.picture, self.gate = picture, gate
-        self.members = members_by_group(picture)
+        #: Each group's tracks, in the order in which they joined it.
+        self.members: dict[int, list[int]] = defaultdict(list)
+        rows = picture.in_use[np.argsort(picture.tracks.joined[picture.in_use])]
+        for row, group in zip(rows.tolist(), picture.tracks.group[rows].tolist()):
+            self.members[group].append(row)
         self.restart: list[int] = []
         self.estimates = picture.tracks.estimates.by_moments()
 
@@ -93,11 +98,8 @@ class _Plan:
         sources = {g: {source[row] for row in rows} for g, rows in self.members.items()}
         everyone = sum(channel is not None for channel in picture.channels)
         having = {g for g, own in sources.items() if picture.arrival.source in own}
-        rows = [
-            g
-            for g in sources
-            if g in having and (len(sources[g]) < everyone or g not in confirmed)
-        ]
+        complete = {g for g in having & confirmed if len(sources[g]) >= everyone}
+        rows = [g for g in sources if g in having and g not in complete]
         columns = [g for g in sources if g not in having]
         lasting = (groups.expires >= picture.now).nonzero()[0].tolist()
         orphans = np.array([g for g in lasting if g not in sources], int)

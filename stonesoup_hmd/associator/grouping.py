@@ -1,6 +1,5 @@
 """An associator's decision, and how fused ids follow their tracks through it."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import Picture
-from ._assignment import best_pairs, packed, unpacked
+from ._assignment import best_pairs, least_by, packed, unpacked
 from ._gating import Gate
 
 _NONE = np.zeros(0, int)
@@ -55,38 +54,38 @@ class Grouping(NamedTuple):
         -------
         :class:`Grouping`
         """
-        labels = picture.tracks.group.copy()
+        wanted = picture.tracks.group.copy()
         for number, rows in enumerate(map(list, sets), 1):
-            if not all(0 <= row < len(labels) and labels[row] >= 0 for row in rows):
+            if not all(0 <= row < len(wanted) and wanted[row] >= 0 for row in rows):
                 raise FusionError(
                     f"the set {list(map(int, rows))} lists a row that is not in picture.in_use, "
                     "or is in another set"
                 )
-            labels[rows] = -1 - number
-        return regrouped(picture, labels, Gate(0.9999, 0.0))
+            wanted[rows] = -1 - number
+        return regrouped(picture, wanted, Gate(0.9999, 0.0))
 
 
 def regrouped(
     picture: Picture,
-    labels: Array,
+    wanted: Array,
     gate: Gate,
     strayed: Array | None = None,
     may_inherit: MayInherit | None = None,
 ) -> Grouping:
-    """The grouping in which tracks of equal label are together.
+    """The grouping that puts together the tracks for which one group is ``wanted``.
 
-    A label is a group's row, or below -1. A track that has ``strayed`` from its own path is the
-    one to give way when two part.
+    That is a group's row, or below -1 for a new one. A track that has ``strayed`` from its own
+    path is the one to give way when two part.
     """
     tracks, groups, used = picture.track_table, picture.group_table, picture.in_use
-    moved = used[labels[used] != tracks.group[used]]
+    moved = used[wanted[used] != tracks.group[used]]
     # An orphan is a fused track that has lost its local tracks, and whose id is still on offer.
     orphans = groups.confirmed & (groups.expires >= picture.now)
     orphans[tracks.group[used]] = False
     if not len(moved) and not np.count_nonzero(orphans):
         return Grouping()
     affected = np.zeros(len(groups), bool)
-    affected[tracks.group[moved]] = affected[labels[moved][labels[moved] >= 0]] = True
+    affected[tracks.group[moved]] = affected[wanted[moved][wanted[moved] >= 0]] = True
     if orphans.any():
         affected |= ~groups.confirmed
     rows = used[affected[tracks.group[used]]]
@@ -95,13 +94,12 @@ def regrouped(
     rows = rows[np.argsort(tracks.joined[rows])]
     old = tracks.group[rows]
     strayed = np.zeros(len(rows), bool) if strayed is None else strayed[rows]
-    # A cluster is the tracks with one label. Its home is a new group, unless it gains an old one.
-    _, leaders, cluster = np.unique(labels[rows], return_index=True, return_inverse=True)
+    # A cluster is tracks that go together. Its home is a new group, unless it gains an old one.
+    _, leaders, cluster = np.unique(wanted[rows], return_index=True, return_inverse=True)
     homes = -1 - np.argsort(np.argsort(leaders))
     # A track that is joined by a newcomer has found a better partner, and is the same target.
-    youngest = np.zeros(len(leaders), np.int64)
-    np.maximum.at(youngest, cluster, groups.serial[old])
-    upgraded = youngest[cluster] > tracks.joined[rows]
+    youngest = -least_by(cluster, -groups.serial[old])
+    upgraded = youngest > tracks.joined[rows]
     claimed, by = _claims(picture, old, cluster, upgraded, strayed)
     homes[by] = claimed
     if orphans.any():
@@ -136,12 +134,11 @@ def _claims(
     group, cluster = unpacked(claims)
     strength = _ranks(np.bincount(index), np.bincount(index, upgraded))
     preference = _ranks(-np.bincount(index, strayed), np.bincount(index, senior))
-    strongest = np.zeros(len(picture.groups), int)
-    np.maximum.at(strongest, group, strength)
+    strongest = -least_by(group, -strength)
     age = _ranks(picture.groups.confirmed[group], -picture.groups.serial[group])
     # All the preferences together are worth less than one place in the order of age.
     gain = age + preference / (1 + preference.sum())
-    chosen = best_pairs(group, cluster, gain * (strength == strongest[group]))
+    chosen = best_pairs(group, cluster, gain * (strength == strongest))
     return group[chosen], cluster[chosen]
 
 
@@ -167,12 +164,3 @@ def _heirs(
 
     i, j = gate.assign(picture.tracks.estimates[leaders], last_seen[valid], allowed)
     return i, groups[j]
-
-
-def members_by_group(picture: Picture) -> dict[int, list[int]]:
-    """Each group's tracks, in the order in which they joined it."""
-    rows = picture.in_use[np.argsort(picture.tracks.joined[picture.in_use])]
-    members = defaultdict(list)
-    for row, group in zip(rows.tolist(), picture.tracks.group[rows].tolist()):
-        members[group].append(row)
-    return members

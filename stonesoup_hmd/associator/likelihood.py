@@ -51,7 +51,7 @@ class LikelihoodAssociator(FusionAssociator):
     tracks are all of one target. See :doc:`/association`.
     """
 
-    _schema = schema_of(continuity="_continuity", pairs="_pairs", keys="_keys", labels="_labels")
+    _schema = schema_of("_continuity", "_pairs", "_keys", "_labels")
 
     identity_keys: Sequence[Hashable] = Property(
         default=(),
@@ -93,9 +93,8 @@ class LikelihoodAssociator(FusionAssociator):
             usable = np.ones(len(picture.tracks), bool)
             usable[tracks] = False
             self._pairs.keep(usable)
-            names = {channel.name for channel in picture.channels if channel}
             for scales in (self._pairs.single, self._pairs.mean):
-                scales.keep(names)
+                scales.keep(picture.names)
 
     def associate(self, picture: Picture) -> Grouping:
         gate, tracks = Gate(self.gate_probability, self.correlation), picture.track_table
@@ -112,20 +111,19 @@ class LikelihoodAssociator(FusionAssociator):
             gain += Tuning.backing * self._backing(picture, rows, mates) * (gain > 0)
         chosen = best_pairs(rows, groups, gain)
 
-        # An unpaired track is labelled as a new group, unless it already has one to itself.
-        used = picture.in_use
-        own = used[tracks.source[used] == picture.arrival.source]
-        alone = np.bincount(tracks.group[used])[tracks.group[own]] == 1
-        labels, paired = tracks.group.copy(), rows[chosen]
+        # An unpaired track is to start a new group, unless it already has one to itself.
+        own = picture.tracks_of(picture.arrival.source)
+        alone = np.bincount(tracks.group[picture.in_use])[tracks.group[own]] == 1
+        wanted, paired = tracks.group.copy(), rows[chosen]
         leaving = own[~alone]
-        labels[leaving] = -2 - leaving
-        labels[paired] = groups[chosen]
+        wanted[leaving] = -2 - leaving
+        wanted[paired] = groups[chosen]
 
         def may_inherit(heirs: Array, orphans: Array) -> Array:
             left = label_codes(picture.groups.metadata[orphans], self._keys)
             return ~conflict(self._labels.codes[heirs], left)
 
-        moves = regrouped(picture, labels, gate, innovations.strayed | tracks.idle, may_inherit)
+        moves = regrouped(picture, wanted, gate, innovations.strayed | tracks.idle, may_inherit)
         # With no partner to judge it, a track that strays may have changed its target.
         strays = tracks.group[own[alone & innovations.strayed[own]]]
         certainty = tracks.certainty.copy()
@@ -136,7 +134,7 @@ class LikelihoodAssociator(FusionAssociator):
             only = (mates[chosen] >= 0).sum(1) == 1
             certainty[mates[chosen[only]].max(1)] = sure[only]
         restart = np.concatenate([moves.restart, strays])
-        return Grouping(moves.tracks, moves.groups, restart, self._idle(labels), certainty)
+        return Grouping(moves.tracks, moves.groups, restart, self._idle(wanted), certainty)
 
     def _read_labels(self, picture: Picture) -> None:
         """Note the identity and class of each track that has changed."""
@@ -200,12 +198,12 @@ class LikelihoodAssociator(FusionAssociator):
         odds = (scores * counted).sum(1)
         return rows[possible], groups[possible], mates[possible], odds[possible]
 
-    def _idle(self, labels: Array) -> Array:
+    def _idle(self, wanted: Array) -> Array:
         """The tracks that are failing the gate with every other track of their group."""
-        idle, suspect = np.zeros(len(labels), bool), self._pairs["suspect"]
+        idle, suspect = np.zeros(len(wanted), bool), self._pairs["suspect"]
         if np.count_nonzero(failing := suspect >= 0):
             first, second = self._pairs.tracks()
-            together = labels[first] == labels[second]
+            together = wanted[first] == wanted[second]
             idle[suspect[together & failing]] = True
             idle[first[together & ~failing]] = idle[second[together & ~failing]] = False
         return idle

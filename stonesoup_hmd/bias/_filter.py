@@ -1,6 +1,7 @@
 """The filter on the biases: which tracks one update compares, and what it learns from them."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +20,14 @@ from .tuning import BiasTuning
 
 
 class Priors(NamedTuple):
-    """The properties of :class:`BiasEstimator`, with their defaults, in radians and seconds."""
+    """The properties of :class:`BiasEstimator`, with the defaults that the watch goes by too."""
 
-    offset: float | None = None
-    rotation: float = np.radians(1.5)
-    scale: float = 0.005
-    clock: float = 1.5
-    #: The seconds in which a drifting bias changes by its prior deviation.
-    drift_time: float = 600.0
-    #: The position at which the offset has its prior, and is stated.
+    reference: Hashable = None
+    offset_std: float | None = None
+    rotation_std: float = 1.5
+    scale_std: float = 0.005
+    clock_std: float = 1.5
+    drift_time: timedelta = timedelta(minutes=10)
     pivot: Sequence[float] | None = None
 
 
@@ -51,11 +51,7 @@ class BiasFilter(Memory):
         self.displacements: dict[Hashable, float] = {}
 
     def update(
-        self,
-        picture: Picture,
-        applied: Mapping[Hashable, Array],
-        priors: Priors,
-        reference: Hashable = None,
+        self, picture: Picture, applied: Mapping[Hashable, Array], priors: Priors
     ) -> Exception | None:
         """Learn from what is new in the tracks, from which the biases ``applied`` are removed.
 
@@ -64,7 +60,7 @@ class BiasFilter(Memory):
         self.samples.tracks.reserve(len(picture.tracks))
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                _Update(self, picture, applied, priors, reference).run()
+                _Update(self, picture, applied, priors).run()
         except NUMERICAL as error:
             return error
         return None
@@ -100,24 +96,18 @@ class _Update:
     """One update of a :class:`BiasFilter`. Here a source is its number in the picture."""
 
     def __init__(
-        self,
-        owner: BiasFilter,
-        picture: Picture,
-        applied: Mapping[Hashable, Array],
-        priors: Priors,
-        reference: Hashable,
+        self, owner: BiasFilter, picture: Picture, applied: Mapping, priors: Priors
     ) -> None:
         self.owner, self.picture, self.priors = owner, picture, priors
         self.unused = owner.samples.tracks.unused
-        self.model, self.posterior, self.reference = owner.model, owner.posterior, reference
-        self.names = [channel and channel.name for channel in picture.channels]
+        self.model, self.posterior, self.reference = owner.model, owner.posterior, priors.reference
+        self.names, self.drift_time = picture.names, priors.drift_time.total_seconds()
         zero = np.zeros(self.model.size)
         self.applied = np.array([applied.get(name, zero) for name in self.names])
         #: What has been compared: each group's sources, their precisions, and its Jacobian.
         self.used: list[tuple[Array, Array, Array]] = []
         self.source = picture.tracks.source
-        used = picture.in_use
-        self.rows = {int(s): used[self.source[used] == s] for s in np.unique(self.source[used])}
+        self.rows = {int(s): picture.tracks_of(s) for s in np.unique(self.source[picture.in_use])}
 
     def run(self) -> None:
         """Search, predict, add the information of each group, and solve for the posterior."""
@@ -137,7 +127,7 @@ class _Update:
         if not sources:
             return
         own = np.array([owner.priors[name] for name in names])
-        prior = np.hstack([own, own / self.priors.drift_time]).ravel()
+        prior = np.hstack([own, own / self.drift_time]).ravel()
         #: By the number of a source, its place in the posterior.
         self.slots = np.array([names.index(n) if n in names else 0 for n in self.names])
         unused = self.unused[tracks] * (tracks >= 0)
@@ -158,7 +148,7 @@ class _Update:
 
     def _predict(self, unused: Array) -> None:
         """Bring the posterior to now, given the unused shares (G, M) of the tracks to compare."""
-        seconds = np.clip((self.picture.now - self.owner.time) / SECOND, 0, self.priors.drift_time)
+        seconds = np.clip((self.picture.now - self.owner.time) / SECOND, 0, self.drift_time)
         shared = ((self.picture.members >= 0).sum(1) > 1).sum()
         # A difference is only as new as the second newest track in its group.
         samples = np.sort(unused)[:, -2].sum() / shared if len(unused) else 0
@@ -178,14 +168,14 @@ class _Update:
             if known.any():
                 variances = np.sort(diagonal(estimates.covar)[:, model.axes[known]].max(1))
                 sigmas.append(variances[int(BiasTuning.settled_quantile * len(variances))] ** 0.5)
-        offset = priors.offset
+        offset, rotation = priors.offset_std, np.radians(priors.rotation_std)
         if offset is None:
             # A sensor that is turned about its own site is also displaced at the pivot.
             places = tracks.estimates[self.picture.in_use[: BiasTuning.most_groups]].mean
-            turned = priors.rotation * np.sqrt(places[:, model.axes].var(0).sum())
+            turned = rotation * np.sqrt(places[:, model.axes].var(0).sum())
             offset = np.hypot(BiasTuning.offset_deviations * max(sigmas, default=0), turned)
         stds = np.full(model.size, offset, float)
-        stds[model.rotations], stds[-2:] = priors.rotation, (priors.scale, priors.clock)
+        stds[model.rotations], stds[-2:] = rotation, (priors.scale_std, priors.clock_std)
         for source, known in knowns.items():
             owner.priors[self.names[source]] = stds * model.observable(known)
         for name in owner.priors.keys() - set(self.names):

@@ -1,7 +1,7 @@
 """How a bias acts on the central state."""
 
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 from scipy.special import chdtri
@@ -9,9 +9,10 @@ from scipy.special import chdtri
 from ..functions.linalg import Array, diagonal
 from ..functions.registration import precisions
 from ..picture import Estimates, Picture
+from ..picture.account import CovarianceScale
 from ..picture.correction import Correction
 from ..picture.memory import Memory, schema_of
-from .result import BiasValue
+from .result import Bias, BiasValue
 from .tuning import BiasTuning
 
 #: The planes of the rotations about the third, the first and the second axis.
@@ -34,7 +35,9 @@ class BiasModel(Memory):
         self.pivot = np.zeros(0)
 
     def set_up(self, picture: Picture) -> None:
-        """Lay out A and c for the centre's state."""
+        """Lay out A and c for the centre's state, unless that has been done."""
+        if self.size:
+            return
         ndim, self.axes = picture.motion.ndim, picture.motion.positions.nonzero()[0]
         links = picture.motion.slopes * ~picture.motion.positions * (1 - np.eye(ndim))
         # Position, velocity and acceleration: each is what the motion model adds to the last.
@@ -95,12 +98,13 @@ class BiasModel(Memory):
         kept[:, self.axes] = True
         return states * kept
 
-    def correction(self, picture: Picture, bias: Array, covar_scale: float) -> Correction:
+    def correction(self, picture: Picture, bias: Array, scale: CovarianceScale) -> Correction:
         """The inverse of the map from x to x + H(x) b."""
         linear = np.tensordot(bias, self.linear, 1)
         matrix = np.linalg.inv(np.eye(len(linear)) + linear)
         shift = matrix @ (linear @ self.pivot - bias @ self.constant)
-        return Correction(matrix, shift, self._noise(picture, abs(bias[-1])), covar_scale)
+        noise = self._noise(picture, abs(bias[-1]))
+        return Correction(matrix, shift, noise, scale.value, scale.rate_share())
 
     def _noise(self, picture: Picture, seconds: float) -> Array:
         """The process noise over the time by which a clock is wrong."""
@@ -111,19 +115,23 @@ class BiasModel(Memory):
         exact.times[:] = picture.now
         return picture.motion.predict(exact, picture.time + timedelta(seconds=seconds))[0].covar[0]
 
-    def described(self, mean: Array, std: Array) -> list[BiasValue]:
-        """The offset, rotation, tilt, scale and clock, in a user's units."""
-        count, stretch = len(self.axes), 1 + mean[-2]
-        turns, spreads = np.degrees(
-            [np.arctan2(mean[self.rotations], stretch), std[self.rotations]]
+    def described(
+        self, time: datetime, probability: float, mean: Array, std: Array, covar_scale: tuple
+    ) -> Bias:
+        """A source's parameters and its covariance scale, with their deviations, for a user."""
+        count, stretch, angles = len(self.axes), 1 + mean[-2], mean[self.rotations]
+        turns, spreads = np.degrees([np.arctan2(angles, stretch), std[self.rotations]])
+        return Bias(
+            time,
+            probability,
+            offset=BiasValue(mean[:count].copy(), std[:count].copy()),
+            rotation=BiasValue(float(turns[:1].sum()), float(spreads[:1].sum())),
+            tilt=BiasValue(turns[1:], spreads[1:]),
+            scale=BiasValue(float(np.hypot(stretch, angles[:1].sum())), float(std[-2])),
+            clock=BiasValue(float(mean[-1]), float(std[-1])),
+            covariance_scale=BiasValue(*covar_scale),
+            pivot=self.pivot[self.axes],
         )
-        return [
-            BiasValue(mean[:count].copy(), std[:count].copy()),
-            BiasValue(float(turns[:1].sum()), float(spreads[:1].sum())),
-            BiasValue(turns[1:], spreads[1:]),
-            BiasValue(float(np.hypot(stretch, mean[self.rotations][:1].sum())), float(std[-2])),
-            BiasValue(float(mean[-1]), float(std[-1])),
-        ]
 
 
 def usable(estimates: Estimates) -> Array:

@@ -61,7 +61,7 @@ class TrackSamples(Memory):
         index = self.tracks.fed[rows].nonzero()[0]
         if not len(index):
             return tracks
-        tracks, measured = tracks[np.arange(len(rows))], self.tracks.measured[rows[index]]
+        tracks, measured = tracks.copy(), self.tracks.measured[rows[index]]
         measured, places = measured.cut(len(axes)), (index[:, None], axes)
         tracks.means[:, 0][places] += measured.mean
         # The track's own covariance stays in, to allow for the time since the measurement.

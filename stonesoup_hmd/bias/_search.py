@@ -77,12 +77,11 @@ def search(
     mine, theirs = rows[paired], candidates[paired, best.choice[paired]]
     pairs = np.column_stack([sides[0][mine], sides[1][theirs]])
     lead = best.score - max(each.score for each in [present, *rivals])
-    decisive = (
-        best.size >= BiasTuning.fewest_pairs and min(lead, best.support) > BiasTuning.decisive
-    )
+    enough = best.size >= BiasTuning.fewest_pairs
+    decisive = enough and min(lead, best.support) > BiasTuning.decisive
     # Some bias pairs any one track with any other, so a rival needs more than one pair.
     repeats = any(each.size >= max(BiasTuning.rival_share * best.size, 2) for each in rivals)
-    if not repeats or best.size < BiasTuning.fewest_pairs or best.support < 0:
+    if not repeats or not enough or best.support < 0:
         return SearchResult(pairs) if decisive else _NOTHING
 
     # The pattern repeats, so sources that see different parts of it look just like biased ones.
@@ -95,9 +94,8 @@ def search(
     apart = present.size < BiasTuning.overlap * best.size
     if apart and _side_by_side(places[mine], others[theirs]):
         return _DOUBT
-    fits = present.size >= BiasTuning.fewest_pairs and present.misfit < chdtri(
-        len(prior), BiasTuning.significance
-    )
+    limit = chdtri(len(prior), BiasTuning.significance)
+    fits = present.size >= BiasTuning.fewest_pairs and present.misfit < limit
     if decisive and (not fits or complete and suspected):
         return SearchResult(pairs)
     return _NOTHING if fits else _DOUBT
@@ -154,14 +152,11 @@ class SearchSchedule(Memory):
         Two sources need one if many of their tracks are apart, if their pairs are in doubt, or if
         the mask ``suspects`` has either.
         """
-        names = [channel and channel.name for channel in picture.channels]
-        together = _together(picture)
+        names, together = picture.names, _together(picture)
         counts = together.diagonal()
         fewer = np.minimum(counts, counts[:, None])
-        needed = fewer - together >= np.maximum(
-            BiasTuning.fewest_pairs, (1 - BiasTuning.complete) * fewer
-        )
-        needed |= suspects
+        many = np.maximum(BiasTuning.fewest_pairs, (1 - BiasTuning.complete) * fewer)
+        needed = (fewer - together >= many) | suspects
         for source_pair in self.doubted:
             if set(source_pair) <= set(names):
                 needed[tuple(map(names.index, source_pair))] = True
@@ -169,9 +164,8 @@ class SearchSchedule(Memory):
         # the reference stays.
         agreement = together.sum(1) / counts.clip(1)
         ranks = np.argsort(np.lexsort(([name == reference for name in names], agreement)))
-        source_pairs = np.argwhere(
-            (needed | needed.T) & (fewer > 0) & (ranks[:, None] < ranks)
-        ).tolist()
+        needed = (needed | needed.T) & (fewer > 0) & (ranks[:, None] < ranks)
+        source_pairs = np.argwhere(needed).tolist()
         source_pairs.sort(key=lambda source_pair: (ranks[source_pair[0]], -ranks[source_pair[1]]))
         found: dict[int, Array] = {}
         searches, budget = {}, np.count_nonzero(counts)

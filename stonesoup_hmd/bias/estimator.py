@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from itertools import starmap
 from numbers import Real
 from typing import Any
 
@@ -23,8 +24,10 @@ from ._filter import BiasFilter, Priors
 from ._model import means_and_precisions
 from ._posterior import CLOCK
 from .base import BiasMonitor, Revision, listed
-from .result import Bias, BiasValue
+from .result import Bias
 from .tuning import BiasTuning
+
+_DEFAULT = Priors()
 
 
 class BiasEstimator(BiasMonitor):
@@ -44,8 +47,8 @@ class BiasEstimator(BiasMonitor):
     """
 
     _schema = schema_of(
-        **{key: f"_{key}" for key in ("filter", "renewal", "updates", "applied", "corrections")},
-        **{key: f"_{key}" for key in ("root", "groups", "history", "lasted")},
+        *("_filter", "_renewal", "_updates", "_applied", "_corrections"),
+        *("_root", "_groups", "_history", "_lasted"),
     )
 
     reference: Any = Property(
@@ -58,11 +61,13 @@ class BiasEstimator(BiasMonitor):
         doc="In the state's units. By default, 20 standard deviations of the least accurate "
         "source's tracks, and more where a rotation would move widely spread tracks further.",
     )
-    rotation_std: float = Property(default=1.5, doc="In degrees. Default 1.5.")
-    scale_std: float = Property(default=0.005, doc="As a share of distance. Default 0.005.")
-    clock_std: float = Property(default=1.5, doc="In seconds. Default 1.5.")
+    rotation_std: float = Property(default=_DEFAULT.rotation_std, doc="In degrees. Default 1.5.")
+    scale_std: float = Property(
+        default=_DEFAULT.scale_std, doc="As a share of distance. Default 0.005."
+    )
+    clock_std: float = Property(default=_DEFAULT.clock_std, doc="In seconds. Default 1.5.")
     drift_time: datetime.timedelta = Property(
-        default=datetime.timedelta(minutes=10),
+        default=_DEFAULT.drift_time,
         doc="The time in which a bias that drifts changes by those sizes. Default 10 minutes.",
     )
     pivot: Sequence[float] = Property(
@@ -106,7 +111,8 @@ class BiasEstimator(BiasMonitor):
         self._root = np.zeros((1, 0, 0))
         #: For each group, the covariance that the doubt about the biases last added to it.
         self._groups = Table(doubt=None)
-        #: By source: the updates between its records, and the records, with the newest last.
+        #: By source: the updates between its records, and the records, with the newest last. A
+        #: record is the arguments of ``BiasModel.described``.
         self._history: dict[Hashable, tuple[int, list[tuple]]] = {}
         #: For how many updates each cause of a warning has lasted.
         self._lasted: dict[tuple, int] = {}
@@ -114,20 +120,14 @@ class BiasEstimator(BiasMonitor):
     @property
     def biases(self) -> dict[Hashable, Bias]:
         """The newest estimate for each source, by name."""
-        return {name: self._bias(own[-1]) for name, (_, own) in self._history.items()}
+        described = self._filter.model.described
+        return {name: described(*own[-1]) for name, (_, own) in self._history.items()}
 
     @property
     def history(self) -> dict[Hashable, list[Bias]]:
         """Each source's estimates over the whole run, thinned evenly to at most 400."""
-        return {name: list(map(self._bias, own)) for name, (_, own) in self._history.items()}
-
-    def _bias(self, record: tuple) -> Bias:
-        (time, probability, mean, std, scale), model = record, self._filter.model
-        offset, rotation, tilt, stretch, clock = model.described(mean, std)
-        pivot = model.pivot[model.axes]
-        return Bias(
-            time, probability, offset, rotation, tilt, stretch, clock, BiasValue(*scale), pivot
-        )
+        described = self._filter.model.described
+        return {name: list(starmap(described, own)) for name, (_, own) in self._history.items()}
 
     def correction(self, source: Hashable) -> Correction | None:
         """:meta private:"""
@@ -136,8 +136,7 @@ class BiasEstimator(BiasMonitor):
     def observe(self, picture: Picture) -> None:
         """:meta private:"""
         if len(picture.arrival.tracks):
-            if not self._filter.model.size:
-                self._filter.model.set_up(picture)
+            self._filter.model.set_up(picture)
             self._renewal += self._filter.samples.observe(picture, self._filter.model.axes)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
@@ -150,9 +149,8 @@ class BiasEstimator(BiasMonitor):
         if not 0 < BiasTuning.update_renewal * len(picture.in_use) <= self._renewal:
             return None
         bias_filter = self._filter
-        sizes = np.radians(self.rotation_std), self.scale_std, self.clock_std
-        priors = Priors(self.offset_std, *sizes, self.drift_time.total_seconds(), self.pivot)
-        error = bias_filter.update(picture, self._applied, priors, self.reference)
+        priors = Priors(*(getattr(self, name) for name in Priors._fields))
+        error = bias_filter.update(picture, self._applied, priors)
         self._renewal, self._updates = 0.0, self._updates + 1
         self._record(picture)
         if bias_filter.posterior.names:
@@ -172,16 +170,9 @@ class BiasEstimator(BiasMonitor):
                 del records[-1:]
             elif len(records) >= BiasTuning.history:
                 stride, records = 2 * stride, records[::2]
-            scale = picture.account(name).scale
-            records.append(
-                (
-                    picture.time,
-                    bias_filter.probability(name),
-                    mean,
-                    std,
-                    (scale.value, float(scale.error)),
-                )
-            )
+            scale = picture.accounts[picture.names.index(name)].scale
+            covar_scale = scale.value, float(scale.error)
+            records.append((picture.time, bias_filter.probability(name), mean, std, covar_scale))
             history[name] = stride, records
         self._history = history
 
@@ -189,24 +180,22 @@ class BiasEstimator(BiasMonitor):
         """Renew the corrections, and name the sources whose tracks that moves or widens much."""
         bias_filter, model, moved = self._filter, self._filter.model, []
         applied, corrections = {}, {}
-        for number, name in enumerate(channel and channel.name for channel in picture.channels):
+        for number, name in enumerate(picture.names):
             if name not in bias_filter.priors:
                 continue
-            bias = bias_filter.estimate(name)[0] * (
-                bias_filter.probability(name) > BiasTuning.negligible
-            )
-            scale, before = picture.accounts[number].scale.value, self.correction(name)
-            if bias.any() or scale > 1:
+            matters = bias_filter.probability(name) > BiasTuning.negligible
+            bias = bias_filter.estimate(name)[0] * matters
+            scale, before = picture.accounts[number].scale, self.correction(name)
+            if bias.any() or scale.value > 1:
                 applied[name] = bias
-                correction = model.correction(picture, bias, scale)
-                corrections[name] = (*correction[:-1], picture.accounts[number].scale.rate_share())
-            rows = picture.in_use[picture.tracks.source[picture.in_use] == number]
-            rows = rows[: BiasTuning.most_tracks]
+                corrections[name] = tuple(model.correction(picture, bias, scale))
+            rows = picture.tracks_of(number)[: BiasTuning.most_tracks]
             if len(rows) and (before or name in applied):
                 means, weights = means_and_precisions(picture.tracks.estimates[rows], rows >= 0)
                 moves = model.jacobian(means) @ (bias - self._applied.get(name, 0))
                 far = np.median((moves * apply(weights, moves)).sum(-1)) > BiasTuning.harmful
-                if far or scale > CentreTuning.understated * (before.covar_scale if before else 1):
+                widened = before.covar_scale if before else 1
+                if far or scale.value > CentreTuning.understated * widened:
                     moved.append(name)
         self._applied, self._corrections = applied, corrections
         return moved
@@ -273,12 +262,11 @@ class BiasEstimator(BiasMonitor):
             return estimates
         memory.reserve(len(picture.groups))
         tracks = picture.inputs[groups]
-        slots = [names.index(c.name) if c and c.name in names else -1 for c in picture.channels]
+        slots = [names.index(name) if name in names else -1 for name in picture.names]
         roots = self._root[np.array(slots)[picture.tracks.source[tracks]]]
         jacobians = self._filter.model.jacobian(estimates.mean)[:, None]
-        weights = means_and_precisions(picture.tracks.estimates[tracks[tracks >= 0]], tracks >= 0)[
-            1
-        ]
+        present = tracks >= 0
+        _, weights = means_and_precisions(picture.tracks.estimates[tracks[present]], present)
         # A fused mean is Σ Kᵢ xᵢ, so errors δbᵢ in the biases move it by Σ Kᵢ H δbᵢ.
         spread = (shares(weights) @ jacobians @ roots).sum(1)
         doubts = spread @ transpose(spread)

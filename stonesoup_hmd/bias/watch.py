@@ -9,9 +9,9 @@ from ..functions.linalg import Array
 from ..picture import Picture
 from ..picture.correction import Correction
 from ..picture.memory import schema_of
+from ..picture.tuning import CentreTuning
 from ._filter import BiasFilter, Priors
 from .base import BiasMonitor, Revision, listed
-from .result import Bias, BiasValue
 from .tuning import BiasTuning
 
 _CURE = "give the centre bias_estimator=BiasEstimator({}) to correct it"
@@ -25,14 +25,7 @@ class BiasWatch(BiasMonitor):
     :meta private:
     """
 
-    _schema = schema_of(
-        filter="_filter",
-        due="_due",
-        wait="_wait",
-        suspected="_suspected",
-        scales="_scales",
-        ndim="_ndim",
-    )
+    _schema = schema_of("_filter", "_due", "_wait", "_suspected", "_scales", "_ndim")
 
     def reset(self) -> None:
         self._filter = BiasFilter()
@@ -46,9 +39,8 @@ class BiasWatch(BiasMonitor):
 
     def observe(self, picture: Picture) -> None:
         count = len(picture.arrival.tracks)
-        if not count or not 1 < sum(map(bool, picture.channels)) <= BiasTuning.most_watched:
-            return
-        self._due -= count / len(picture.in_use)
+        if count and 1 < sum(map(bool, picture.channels)) <= BiasTuning.most_watched:
+            self._due -= count / len(picture.in_use)
 
     def forget(self, picture: Picture, tracks: Array, groups: Array) -> None:
         self._filter.clear(tracks)
@@ -61,8 +53,7 @@ class BiasWatch(BiasMonitor):
         self._due = self._wait = min(
             self._wait * BiasTuning.wait_growth, BiasTuning.longest_watch_wait
         )
-        if not bias_filter.model.size:
-            bias_filter.model.set_up(picture)
+        bias_filter.model.set_up(picture)
         bias_filter.schedule.hurry()
         bias_filter.displacements = {}
         # Updates are far enough apart for every track's error to be new.
@@ -93,8 +84,8 @@ class BiasWatch(BiasMonitor):
             )
         for name in harmful:
             if bias_filter.probability(name) > BiasTuning.sure:
-                parts = bias_filter.model.described(*bias_filter.estimate(name))
-                bias = Bias(picture.time, 1.0, *parts, BiasValue(1.0, float("inf")), None)  # type: ignore[call-arg]
+                mean, std = bias_filter.estimate(name)
+                bias = bias_filter.model.described(picture.time, 1.0, mean, std, (1.0, np.inf))
                 found[name, "bias"] = FusionWarning(
                     f"the tracks of source {name!r} lie at a steady offset from the others' "
                     f"({bias}), so targets may be doubled or misplaced",
@@ -116,7 +107,7 @@ class BiasWatch(BiasMonitor):
             if scale > (1 if name in before else BiasTuning.plainly_understated):
                 self._scales[name] = scale, account.scale.rate_share()
                 self._ndim = picture.motion.ndim
-                if name not in before or scale > 2 * before[name][0]:
+                if name not in before or scale > CentreTuning.understated * before[name][0]:
                     moved.append(name)
                     finding = f"the covariances of source {name!r} are about {scale:.0f} times "
                     finding += "too small for its tracks' innovations, so they are widened"

@@ -18,18 +18,9 @@ _MOST_KEPT = 0.999
 
 
 def precisions(covars: Array, means: Array, known: Array) -> Array:
-    """The inverse of each covariance on its known coordinates, and zero elsewhere.
+    """The inverse of each covariance (..., n, n) on its ``known`` coordinates, and zero elsewhere.
 
-    Parameters
-    ----------
-    covars : array of shape (..., n, n)
-    means : array of shape (..., n)
-        A coordinate with no variance is given one at the level of its mean's rounding.
-    known : bool array of shape (..., n)
-
-    Returns
-    -------
-    array of shape (..., n, n)
+    A coordinate with no variance is given one at the level of its mean's rounding.
     """
     both = known[..., :, None] & known[..., None, :]
     extra = np.where(known, 1e-9 * diagonal(covars) + np.square(1e-10 * means) + 1e-30, 1.0)
@@ -43,17 +34,9 @@ def equivalent_measurements(
 
     .. math:: R = (P^{-1} - M^{-1})^{-1}, \qquad z - x = R M^{-1} (x - m).
 
-    Parameters
-    ----------
-    updated, predicted : Gaussian
-        :math:`(x, P)` and :math:`(m, M)`, with means of shape (K, n).
-    known : bool array of shape (K, n)
-        The coordinates to use.
-
-    Returns
-    -------
-    tuple of arrays of shapes (K, n), (K, n, n) and (K,)
-        :math:`z - x` and :math:`R`, and False where no measurement explains the update.
+    The updates are :math:`(x, P)` and the predictions :math:`(m, M)`. Both means and the mask of
+    ``known`` coordinates have shape (K, n). Returns :math:`z - x`, :math:`R`, and a mask (K,) that
+    is False where no measurement explains the update.
     """
     after, before = (precisions(each.covar, each.mean, known) for each in (updated, predicted))
     unknown = ~known[..., None] * np.eye(known.shape[-1])
@@ -63,34 +46,17 @@ def equivalent_measurements(
 
 
 def joint_covars(weights: Array) -> Array:
-    r"""The covariance :math:`(\sum_j W_j)^{-1}` of each group's mean.
+    r"""The covariance :math:`(\sum_j W_j)^{-1}` of each group's mean, shape (G, n, n).
 
-    Parameters
-    ----------
-    weights : array of shape (G, M, n, n)
-        The members' precisions, zero where a group has no member.
-
-    Returns
-    -------
-    array of shape (G, n, n)
-        A coordinate that no member knows has a variance of 1.
+    ``weights`` (G, M, n, n) are the members' precisions, zero where a group has no member. A
+    coordinate that no member knows has a variance of 1.
     """
     total = weights.sum(1)
     return np.linalg.inv(total + (diagonal(total) == 0)[..., None] * np.eye(total.shape[-1]))
 
 
 def shares(weights: Array) -> Array:
-    r"""Each member's matrix weight :math:`(\sum_j W_j)^{-1} W_i` in its group's mean.
-
-    Parameters
-    ----------
-    weights : array of shape (G, M, n, n)
-        The members' precisions, zero where a group has no member.
-
-    Returns
-    -------
-    array of shape (G, M, n, n)
-    """
+    r"""Each member's matrix weight :math:`(\sum_j W_j)^{-1} W_i` in its group's mean."""
     return joint_covars(weights)[:, None] @ weights
 
 
@@ -144,18 +110,8 @@ def bias_information(
 def without(matrix: Array, vector: Array, index: Array, prior: Array) -> tuple[Array, Array]:
     """Information with some parameters integrated out, as when they have jumped to new values.
 
-    Parameters
-    ----------
-    matrix, vector : arrays of shapes (P, P) and (P,)
-    index : int array of shape (k,)
-        The parameters to forget.
-    prior : array of shape (k,)
-        Their prior standard deviations.
-
-    Returns
-    -------
-    tuple of arrays of shapes (P, P) and (P,)
-        Both are zero at ``index``.
+    ``index`` lists those parameters, and ``prior`` has their prior standard deviations. The matrix
+    (P, P) and the vector (P,) that are returned are both zero there.
     """
     cross = matrix[:, index] * prior
     gain = np.linalg.solve(prior[:, None] * cross[index] + np.eye(len(index)), cross.T).T

@@ -136,10 +136,8 @@ class CovarianceScale(Memory):
         """The share of :attr:`value` that holds for velocities, which raw reports state apart."""
         if self.filtered or self.value == 1:
             return 1.0
-        return (
-            float(np.clip(np.median(self.samples[:, -1]) / CHI2_MEDIAN, 1, self.value))
-            / self.value
-        )
+        of_rates = np.median(self.samples[:, -1]) / CHI2_MEDIAN
+        return float(np.clip(of_rates, 1, self.value)) / self.value
 
     def _judge(self) -> None:
         as_filter, as_raw, like_filter, reversed_, _ = self.samples.T

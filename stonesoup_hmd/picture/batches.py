@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from ..functions.linalg import Array
+from .estimates import Estimates
 
 Result = TypeVar("Result")
 #: The error for each row that could not be worked on.
@@ -32,3 +33,15 @@ def in_batches(
             else:
                 waiting += [rows[len(rows) // 2 :], rows[: len(rows) // 2]]
     return done, failures
+
+
+def gathered(
+    done: list[tuple[Array, Estimates]], count: int, fallback: Callable[[], Estimates]
+) -> Estimates:
+    """The ``count`` rows that some batches gave. Any that none gave is the ``fallback``'s."""
+    if len(done) == 1 and len(done[0][0]) == count:
+        return done[0][1]
+    result = fallback()
+    for rows, estimates in done:
+        result.put(rows, estimates)
+    return result

@@ -11,7 +11,7 @@ from ..functions.densities import Gaussian
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..functions.partial import embedded
-from .batches import Failures, in_batches
+from .batches import Failures, gathered, in_batches
 from .correction import Correction
 from .estimates import Estimates, alike
 from .motion import Motion
@@ -88,9 +88,5 @@ class Channel:
             return Estimates.of(mixture, local.times[rows], known, angles)
 
         done, failures = in_batches(work, alike(local.kinds()))
-        if len(done) == 1 and not failures:
-            return done[0][1].filled(*self.filling), failures
-        result = Estimates.blank(len(local), ndim)
-        for rows, carried in done:
-            result.put(rows, carried)
+        result = gathered(done, len(local), lambda: Estimates.blank(len(local), ndim))
         return result.filled(*self.filling), failures

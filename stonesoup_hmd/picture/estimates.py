@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..functions.densities import Gaussian, Mixture, match_moments
-from ..functions.linalg import Array
+from ..functions.linalg import Array, outer
 from ..functions.partial import embedded, marginal
 from ..types.angles import Angles
 from .times import NEVER
@@ -124,6 +124,10 @@ class Estimates:
         """
         return self if self.means.shape[1] == 1 else self.with_moments(*self.gaussian)
 
+    def copy(self) -> "Estimates":
+        """:meta private:"""
+        return self[np.arange(len(self))]
+
     def arrays(self) -> dict[str, Array]:
         """:meta private:"""
         return {name: getattr(self, name) for name in self.__slots__}
@@ -144,7 +148,7 @@ class Estimates:
         self.times[rows], self.labels[rows] = other.times, other.labels
 
     def cut(self, ndim: int | None = None, labels: int = 0) -> "Estimates":
-        """The rows with exactly this many coordinates, and this many columns of labels.
+        """The rows, cut or padded to this many coordinates and labels. By default, no labels.
 
         :meta private:
         """
@@ -180,7 +184,7 @@ class Estimates:
         """
         if self.known.all():
             return self
-        result = self[np.arange(len(self))]
+        result = self.copy()
         for rows in alike(self.kinds()):
             mixture, known, _ = self.batch(rows)
             filling = (mean, covar) if mean.ndim == 1 else (mean[rows], covar[rows])
@@ -214,6 +218,13 @@ def _fitted(array: Array, shape: tuple[int, ...], blank: float = 0) -> Array:
     common = (slice(None), *map(slice, map(min, array.shape[1:], shape)))
     result[common] = array[common]
     return result
+
+
+def masked(covars: Array, kept: Array, variance: float = 1.0) -> Array:
+    """Covariances in which each coordinate that is not kept stands alone, with this variance."""
+    if np.count_nonzero(kept) == kept.size:
+        return covars
+    return np.where(outer(kept), covars, variance * np.eye(kept.shape[1]))
 
 
 def row_codes(matrix: Array) -> Array:

@@ -14,7 +14,7 @@ from ..fuser import Fuser
 from ..types.angles import near
 from ..types.convert import aligned
 from ..types.reading import common_angles
-from .batches import Failures, in_batches
+from .batches import Failures, gathered, in_batches
 from .estimates import Estimates, alike, row_codes
 
 Known = tuple[int, ...]
@@ -45,12 +45,7 @@ def combine(work: Work, estimates: Estimates, sets: Array) -> tuple[Estimates, F
 
     kinds = np.where(sets >= 0, estimates.kinds()[sets], -1)
     done, failures = in_batches(batch_work, alike(row_codes(kinds)))
-    if len(done) == 1 and not failures:
-        return done[0][1], failures
-    result = estimates[sets[:, 0]]
-    for chosen, fused in done:
-        result.put(chosen, fused)
-    return result, failures
+    return gathered(done, len(sets), lambda: estimates[sets[:, 0]]), failures
 
 
 def fuse(fuser: Fuser, estimates: Estimates, sets: Array) -> tuple[Estimates, Failures]:

@@ -1,7 +1,7 @@
 """How each local track's new report differs from the prediction of the one that it built on.
 
 That difference is the track's *innovation*. It is worked out here once, as the report arrives.
-Nothing is decided here: the associator acts on a track that has strayed or jumped.
+Nothing is decided here: the screen acts on a wild report, and the associator on a strayed track.
 """
 
 from dataclasses import dataclass, fields
@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functions.association import chi2_quantiles
-from ..functions.linalg import Array, diagonal, outer, whiten
+from ..functions.linalg import Array, diagonal, whiten
 from .account import CovarianceScale
 from .correction import Correction
-from .estimates import Estimates
+from .estimates import Estimates, masked
 from .fusion import differences
 from .motion import Motion
 from .tuning import CentreTuning
@@ -47,14 +47,11 @@ class Innovations:
     @classmethod
     def blank(cls, count: int) -> "Innovations":
         """Rows for tracks with no past."""
-        flags = (
-            np.zeros(count, bool),
-            np.zeros(count, bool),
-            np.full(count, np.inf),
-            np.full(count, -1),
-        )
         elapsed, renewal, surprise = np.zeros((3, count))
-        return cls(Estimates.blank(count), elapsed, renewal, surprise, *flags)
+        wild, jumped = np.zeros((2, count), bool)
+        stride, direction = np.full(count, np.inf), np.full(count, -1)
+        predicted = Estimates.blank(count)
+        return cls(predicted, elapsed, renewal, surprise, wild, jumped, stride, direction)
 
     def __getitem__(self, rows: Array) -> "Innovations":
         return Innovations(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -92,7 +89,7 @@ def innovations_of(
     ``applied`` is the correction by which the source's covariances have already been widened.
     Also returns samples (K, n, 5) for the source's ``scale``, with NaN on any axis that has none.
     """
-    applied_scale, rate_share = (1.0, 1.0) if applied is None else applied[-2:]
+    applied_scale, rate_share = (applied.covar_scale, applied.rate_share) if applied else (1, 1)
     (mean, covar), (origin, prior) = estimates.gaussian, past.predicted.gaussian
     shared = estimates.known & past.predicted.known & (past.interval > 0)[:, None]
     axes = shared & motion.positions
@@ -106,11 +103,9 @@ def innovations_of(
 
     # A filter moves its position and velocity together, so the whole state tells the most.
     spread = prior - (1 - CentreTuning.least_gain) * covar if scale.filtered else prior + covar
-    if not shared.all():
-        spread = np.where(outer(shared), spread, np.eye(motion.ndim))
     limits = chi2_quantiles(1 - CentreTuning.stray_probability, motion.ndim)
     limits = limits * max(scale.usual(as_raw[axes]) / applied_scale, 1)
-    distance = np.square(whiten(spread, whole[..., None]).rows).sum((1, 2))
+    distance = np.square(whiten(masked(spread, shared), whole[..., None]).rows).sum((1, 2))
     surprise = np.where(updated, distance / limits[shared.sum(1)], 0)
 
     # An update keeps the share k of an error, so N updates are worth N (1 − k) / (1 + k) samples.
@@ -129,6 +124,7 @@ def innovations_of(
     reverses = (past.direction[:, None] & bits > 0) != forward
     cross = covar[:, np.arange(motion.ndim), motion.rates] * estimates.known[:, motion.rates]
     least_cross = CentreTuning.filter_correlation * np.sqrt(variance * variance[:, motion.rates])
+    # The columns of ``CovarianceScale.samples``.
     columns = (
         applied_scale * as_filter,
         applied_scale * as_raw,
@@ -146,9 +142,8 @@ def innovations_of(
         np.where(updated, stride, past.stride),
         np.where(updated, forward @ bits, past.direction),
     )
-    return found, np.where(
-        (axes & updated[:, None])[..., None], np.array(columns).transpose(1, 2, 0), np.nan
-    )
+    sampled = axes & updated[:, None]
+    return found, np.where(sampled, columns, np.nan).transpose(1, 2, 0)
 
 
 def could_reach(

@@ -1,8 +1,8 @@
 """The stored form of what a centre and its components remember.
 
 A checkpoint is nested dicts of plain data, and names no private class. Each class has a *schema*
-that gives the attribute for each of its stored keys. To rename an attribute, change the schema's
-value and leave its key. To add, remove or rename a key, add a step to ``migration``.
+that gives the attribute for each of its stored keys. To rename an attribute, list it as
+``old_key="new_name"``. To add, remove or rename a key, add a step to ``migration``.
 """
 
 from collections import deque
@@ -18,8 +18,8 @@ _PROPERTY = "_property_"
 
 
 def schema_of(*names: str, **attributes: str) -> dict[str, str]:
-    """A schema. Each name is stored under itself, and each keyword is the key for an attribute."""
-    return {name: name for name in names} | attributes
+    """A schema. Each name is its own key, less a leading underscore; a keyword gives another."""
+    return {name.removeprefix("_"): name for name in names} | attributes
 
 
 class Memory:

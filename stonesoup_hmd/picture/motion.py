@@ -19,7 +19,7 @@ from ..imm.linear import is_linear, is_polynomial, predict_linear
 from ..imm.modes import gather, mode_state
 from ..types.convert import Density, check_density, make_state, read_state
 from ..types.forms import check_gaussian_filter, in_form_for
-from .batches import Failures, in_batches
+from .batches import Failures, gathered, in_batches
 from .estimates import Estimates, alike, row_codes
 from .times import SECOND, micros, stamp
 
@@ -90,12 +90,7 @@ class Motion:
                 return self._by_predictor(estimates, rows, time, own_modes)
 
         done, failures = in_batches(work, (behind[index] for index in alike(keys)))
-        if len(done) == 1 and len(done[0][0]) == len(estimates):
-            return done[0][1], failures
-        result = estimates[np.arange(len(estimates))]
-        for rows, moved in done:
-            result.put(rows, moved)
-        return result, failures
+        return gathered(done, len(estimates), estimates.copy), failures
 
     def _by_matrices(self, estimates: Estimates, now: int) -> Estimates:
         intervals = now - estimates.times

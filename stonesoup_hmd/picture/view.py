@@ -199,7 +199,7 @@ class Picture:
         return self._listed(self.in_use[~idle | (others == 0)])
 
     def _listed(self, rows: Array) -> Array:
-        ranks = _ranks(tuple(str(channel and channel.name) for channel in self.channels))
+        ranks = _ranks(tuple(map(str, self.names)))
         group, source = self.track_table.group[rows], self.track_table.source[rows]
         order = (group * len(ranks) + ranks[source]).argsort()
         rows, group = rows[order], group[order]
@@ -223,9 +223,20 @@ class Picture:
         """
         return self.channels[number].name
 
-    def account(self, name: Hashable) -> Any:
-        """:meta private:"""
-        return next(a for a, c in zip(self.accounts, self.channels) if c and c.name == name)
+    @property
+    def names(self) -> list[Hashable]:
+        """By source number; None for a number that is free.
+
+        :meta private:
+        """
+        return [channel and channel.name for channel in self.channels]
+
+    def tracks_of(self, source: int) -> Array:
+        """The rows in :attr:`in_use` of the source with this number.
+
+        :meta private:
+        """
+        return self.in_use[self.track_table.source[self.in_use] == source]
 
     def predicted(self, estimates: Estimates, own_modes: bool = False) -> tuple[Estimates, Array]:
         """Bring estimates on the central state to the centre's time, by the centre's predictor.

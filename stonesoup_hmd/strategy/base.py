@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import ClassVar
 
-from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..picture import CentreComponent, Estimates, Picture
 
@@ -64,9 +63,3 @@ class FreshStrategy(FusionStrategy):
 
     def estimate(self, picture: Picture, groups: Array) -> Estimates:
         return picture.fused(groups)
-
-
-def check_flags(strategy: FusionStrategy, *names: str) -> None:
-    for name in names:
-        if (value := getattr(strategy, name)) not in (True, False):
-            raise FusionError(f"{name} is {value!r}; give True or False")

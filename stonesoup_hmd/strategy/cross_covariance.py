@@ -10,6 +10,7 @@ from ..functions.tracklet import tracklet
 from ..imm.linear import is_linear
 from ..picture import Estimates, Picture
 from ..picture.batches import in_batches
+from ..picture.component import check_flag
 from ..picture.estimates import alike
 from ..picture.fusion import differences
 from ..picture.memory import schema_of
@@ -17,7 +18,7 @@ from ..picture.table import Table, objects
 from ..picture.times import NEVER
 from ..types.warning import warn
 from . import _tracing as tracing
-from .base import FusionStrategy, check_flags
+from .base import FusionStrategy
 
 #: After feedback, tracks differ in few directions. This share of each variance is taken to be the
 #: track's own, so that rounding in the other directions is not read as information.
@@ -50,7 +51,7 @@ class CrossCovarianceStrategy(FusionStrategy):
     Control 26(2), 1981.
     """
 
-    _schema = schema_of(groups="_groups", tracks="_tracks")
+    _schema = schema_of("_groups", "_tracks")
 
     independent_starts: bool = Property(
         default=False,
@@ -65,7 +66,8 @@ class CrossCovarianceStrategy(FusionStrategy):
     )
 
     def check_properties(self) -> None:
-        check_flags(self, "independent_starts", "every_scan")
+        check_flag("independent_starts", self.independent_starts)
+        check_flag("every_scan", self.every_scan)
 
     def reset(self) -> None:
         # A group of N tracks has a ``joint`` covariance of 2 N errors at its ``time``. The first N

@@ -31,7 +31,7 @@ class RecursiveStrategy(FusionStrategy):
     """
 
     remembers = True
-    _schema = schema_of(groups="_groups", tracks="_tracks")
+    _schema = schema_of("_groups", "_tracks")
 
     def reset(self) -> None:
         # More reports may come for the newest time, so ``newest`` is built on ``base`` again for
@@ -65,7 +65,7 @@ class RecursiveStrategy(FusionStrategy):
         spare = base.means.shape[1] if base.means.shape[1] > 1 else 0
         inputs, sets = picture.labelled(groups, spare)
         width = inputs.labels.shape[2]
-        central = base[np.arange(len(base))].cut(labels=width) if width else base.cut()
+        central = base.copy().cut(labels=width) if width else base.cut()
         if spare:
             central.labels[:, :, width - spare :] = np.eye(spare)
         started = based.copy()
@@ -73,12 +73,12 @@ class RecursiveStrategy(FusionStrategy):
             first, later = (due[:, slot] & ~started), (due[:, slot] & started)
             if first.any():
                 central.put(first, inputs[sets[first, slot]])
-            if later.all():
-                news = tracks[:, slot], inputs[sets[:, slot]]
-                central = absorb(groups, central, *news).cut(labels=width)
-            elif later.any():
+            if later.any():
                 news = tracks[later, slot], inputs[sets[later, slot]]
-                central.put(later, absorb(groups[later], central[later], *news))
+                if later.all():
+                    central = absorb(groups, central, *news).cut(labels=width)
+                else:
+                    central.put(later, absorb(groups[later], central[later], *news))
             started |= first
 
         self._tracks.in_newest[tracks[present]] = reports[present]
@@ -142,14 +142,9 @@ class RecursiveStrategy(FusionStrategy):
         start, end = starts[rows, slot], starts[rows, slot + 1]
         if picture.motion.has_modes:
             # The next prediction takes the components for the modes of the centre's own IMM.
-            own_imm = picture.motion.predictor
-            same = np.array(
-                [
-                    bool(c and c.own_motion and c.motion.predictor is own_imm)
-                    for c in picture.channels
-                ]
-            )
-            end = np.where(same[picture.tracks.source[tracks[rows, slot]]], end, start)
+            imm, channels = picture.motion.predictor, picture.channels
+            same = [bool(c and c.own_motion and c.motion.predictor is imm) for c in channels]
+            end = np.where(np.array(same)[picture.tracks.source[tracks[rows, slot]]], end, start)
         own = based & ((base.sizes > 1) | ~due.any(1))
         lead.put(own, base[own])
         start[own] = width - base.means.shape[1]

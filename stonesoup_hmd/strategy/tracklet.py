@@ -6,14 +6,15 @@ import numpy as np
 from stonesoup.base import Property
 
 from ..functions.densities import Mixture
-from ..functions.linalg import Array, outer
+from ..functions.linalg import Array
 from ..functions.tracklet import Tracklet, add_tracklet, tracklet
 from ..fuser import NaiveFuser
 from ..picture import Estimates, Picture
+from ..picture.component import check_flag
+from ..picture.estimates import masked
 from ..picture.fusion import differences, fuse, in_step, joined
 from ..picture.memory import schema_of
 from ..picture.table import Table
-from .base import check_flags
 from .recursive import Absorb, RecursiveStrategy
 
 #: Clipping is sound only while a report's variance exceeds its prediction's by little. Beyond
@@ -44,7 +45,7 @@ class TrackletStrategy(RecursiveStrategy):
     fusion", IEEE Aerospace and Electronic Systems Magazine 15(1), 2000.
     """
 
-    _schema = schema_of(groups="_groups", tracks="_tracks", reports="_reports")
+    _schema = schema_of("_groups", "_tracks", "_reports")
 
     independent_starts: bool = Property(
         default=False,
@@ -53,7 +54,7 @@ class TrackletStrategy(RecursiveStrategy):
     )
 
     def check_properties(self) -> None:
-        check_flags(self, "independent_starts")
+        check_flag("independent_starts", self.independent_starts)
 
     def reset(self) -> None:
         super().reset()
@@ -67,10 +68,9 @@ class TrackletStrategy(RecursiveStrategy):
     def observe(self, picture: Picture) -> None:
         self._reports.reserve(len(picture.tracks))
         arrival, detected = picture.arrival, picture.arrival.detected
-        self._reports.basis.put(arrival.tracks[detected], arrival.basis[detected])
-        self._reports.predicted.put(
-            arrival.tracks[detected], picture.innovations.predicted[detected]
-        )
+        rows = arrival.tracks[detected]
+        self._reports.basis.put(rows, arrival.basis[detected])
+        self._reports.predicted.put(rows, picture.innovations.predicted[detected])
 
     def _prepare(
         self, picture: Picture, tracks: Array, due: Array, based: Array
@@ -139,8 +139,7 @@ def _tracklets(reports: Estimates, before: Estimates, usable: Array) -> tuple[Tr
     change, known = differences(mean, origin, reports.angles), reports.known & usable[:, None]
     if not known.all():
         # Filling is made alike in both, so that it says nothing.
-        both, identity = outer(known), np.eye(known.shape[1])
-        covar, predicted = np.where(both, covar, identity), np.where(both, predicted, identity)
+        covar, predicted = masked(covar, known), masked(predicted, known)
         change = np.where(known, change, 0.0)
     return tracklet(covar, predicted, change), origin
 
@@ -152,7 +151,5 @@ def _added(central: Estimates, news: Tracklet, origins: Array) -> tuple[Estimate
     with np.errstate(all="ignore"):
         log_weights, means, covars, _ = add_tracklet(mixture, news, offsets)
     # Every entry of a covariance has had a part in its mean.
-    failed = ~np.isfinite(means).all((1, 2)) | np.isnan(log_weights).any(1)
-    return replace(central, log_weights=log_weights, means=means, covars=covars), np.asarray(
-        failed
-    )
+    failed = np.asarray(~np.isfinite(means).all((1, 2)) | np.isnan(log_weights).any(1))
+    return replace(central, log_weights=log_weights, means=means, covars=covars), failed

@@ -25,7 +25,9 @@ class Existence(Memory):
     schema = schema_of("tracks", "groups")
 
     def __init__(self) -> None:
-        # ``first`` and ``last`` number the scans in which a track was detected, from 1.
+        # ``real`` is a track's probability, and it is ``lone`` until it has had a partner.
+        # ``first`` and ``last`` number the scans in which it was detected, from 1. It has
+        # ``inherited`` the detections of any broken track that it carries on.
         self.tracks = Table(real=1.0, lone=True, first=0, last=0, inherited=0)
         self.groups = Table(probability=1.0)
 
@@ -91,13 +93,13 @@ class Existence(Memory):
         miss = ((spans + 1 - tracks.detections[rows]).clip(0).sum() + 0.99) / (spans.sum() + 1)
         cluttered = lifetimes.learn(*self._counts(store, lifetimes, rows), own.lone[rows], miss)
         output = tracks.starts[rows].any() and (self.groups.probability < 0.5).any()
-        if cluttered and output and store.sources.settings.manager.min_existence is None:
+        if cluttered and output and store.settings.manager.min_existence is None:
             finding = f"many tracks of source {name!r} end young with no other source to bear "
             finding += "them out, so they are probably false, and the centre outputs them"
             advice = "give it TrackManager(min_existence=0.5) to hide them, or 0 to keep them"
-            store.sources.ledger.warn(name, "clutter", finding, advice)
+            store.ledger.warn(name, "clutter", finding, advice)
 
-    def probabilities(self, picture: Picture, groups: Array) -> list[float]:
+    def renew_groups(self, picture: Picture, groups: Array) -> list[float]:
         """Renew the probability of each of these groups. One with no tracks keeps its last.
 
         It is 1 − Π (1 − w) over the group's tracks, or what another centre states if that is more.

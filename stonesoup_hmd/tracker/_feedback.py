@@ -51,11 +51,11 @@ class Feedback(Memory):
     ) -> tuple[Estimates, Array]:
         """What a source's new reports, for these times, built on; and where that was feedback."""
         fed = np.zeros(len(rows), bool)
-        if store.sources.settings.feedback_method is None:
+        if store.settings.feedback_method is None:
             return previous, fed
-        memory, channel = self.tracks, store.sources.channels[store.tracks.source[rows[0]]]
+        memory, channel = self.tracks, store.channel_of(rows[0])
         memory.reserve(len(store.tracks))
-        basis = previous[np.arange(len(rows))]
+        basis = previous.copy()
         for index, (row, place) in enumerate(zip(rows.tolist(), places.tolist())):
             given, live = memory.given[row], snapshots.live[place]
             if given is None or live is None or snapshots.unreported[place] is not None:
@@ -68,28 +68,25 @@ class Feedback(Memory):
                     basis.put([index], store.filled(report, rows[[index]]))
                     fed[index] = True
             else:
-                self._warn(store, row, "its next state was not built on the one that was fed back")
+                _warn(store, row, "its next state was not built on the one that was fed back")
         return basis, fed
 
     def answered(self, store: Store, rows: Array) -> None:
         """Note that these tracks have reported, so that what they were given is spent."""
-        if store.sources.settings.feedback_method is not None:
+        if store.settings.feedback_method is not None:
             self.tracks.given[rows] = None
             self.tracks.unanswered[rows] += 1
 
     def give(self, store: Store, picture: Picture, groups: Array, estimates: Estimates) -> None:
         """Return each estimate to the tracks of its group that are still at its time."""
         self.tracks.reserve(len(store.tracks))
-        starts = picture.label_starts(groups)
-        for row, tracks in enumerate(picture.inputs[groups]):
+        inputs, starts = picture.inputs[groups], picture.label_starts(groups)
+        for row, tracks in enumerate(inputs):
             labels = estimates.labels[row, : estimates.sizes[row]]
-            for slot, track in enumerate(tracks[tracks >= 0].tolist()):
-                self.tracks.origin[track] = labels[
-                    :, starts[row, slot] : starts[row, slot + 1]
-                ].copy()
-        inputs = picture.inputs[groups]
+            for track, start, end in zip(tracks[tracks >= 0], starts[row], starts[row, 1:]):
+                self.tracks.origin[track] = labels[:, start:end].copy()
         helpful = (inputs >= 0).sum(1) > 1
-        if store.sources.settings.strategy.remembers:
+        if store.settings.strategy.remembers:
             helpful |= (estimates.mean != picture.tracks.estimates[inputs[:, 0]].mean).any(1)
             helpful &= store.groups.renewed[groups]
         self.pass_on(store, picture, groups, estimates, helpful)
@@ -105,9 +102,8 @@ class Feedback(Memory):
         """As :meth:`give`, where ``helpful``, for estimates with the components last given."""
         memory, inputs = self.tracks, picture.inputs[groups]
         memory.reserve(len(store.tracks))
-        wanted = helpful & ~(
-            pairing_probabilities(picture, groups) < CentreTuning.feedback_certainty
-        )
+        doubtful = pairing_probabilities(picture, groups) < CentreTuning.feedback_certainty
+        wanted = helpful & ~doubtful
         memory.unanswered[inputs[~wanted][inputs[~wanted] >= 0]] = 0
         for row, slot in np.argwhere((inputs >= 0) & wanted[:, None]).tolist():
             track = inputs[row, slot]
@@ -118,16 +114,15 @@ class Feedback(Memory):
                 try:
                     self._feed(store, track, estimates, row)
                 except NUMERICAL as error:
-                    self._warn(store, track, error)
+                    _warn(store, track, error)
             elif memory.unanswered[track] >= CentreTuning.feedback_misses:
                 late = "its reports are not for the centre's time when they are fused"
-                self._warn(
-                    store, track, "it has moved on before its report is fused" if timely else late
-                )
+                ahead = "it has moved on before its report is fused"
+                _warn(store, track, ahead if timely else late)
 
     def _feed(self, store: Store, row: int, estimates: Estimates, index: int) -> None:
         """Replace a live track's newest state by one of the estimates, in the source's frame."""
-        channel = store.sources.channels[store.tracks.source[row]]
+        channel = store.channel_of(row)
         track, state = store.tracks.live[row]
         if channel.recorded:
             raise FusionError("it is read from a record, so there is no filter to take it")
@@ -145,19 +140,15 @@ class Feedback(Memory):
         )
         if not all_finite(mixture.covars):
             raise FusionError("its frame gave a covariance that is not finite")
-        method = store.sources.settings.feedback_method
-        track.states[-1] = state = with_estimate(
-            state, select(mixture, 0), self.tracks.origin[row], method
-        )
+        origin, method = self.tracks.origin[row], store.settings.feedback_method
+        track.states[-1] = state = with_estimate(state, select(mixture, 0), origin, method)
         self.tracks.given[row] = track, state
         store.fed_back(row, state, read_packed(state, "the state")[1])
 
-    @staticmethod
-    def _warn(store: Store, row: int, reason: object) -> None:
-        message = f"{store.name_of(row)} got no feedback: {reason}"
-        store.sources.ledger.warn(
-            store.source_of(row), "feedback", message, reason=str(reason)[:30]
-        )
+
+def _warn(store: Store, row: int, reason: object) -> None:
+    message = f"{store.name_of(row)} got no feedback: {reason}"
+    store.ledger.warn(store.channel_of(row).name, "feedback", message, reason=str(reason)[:30])
 
 
 def _built_on(track: Any, fed_track: Any, given: Any) -> bool:

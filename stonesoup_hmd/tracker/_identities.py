@@ -65,28 +65,26 @@ class Identities(Memory):
 
     def supersede(self, store: Store, rows: Array) -> None:
         """Set aside each coasting track that its source has replaced by one of these new ones."""
-        tracks, keys = store.tracks, store.sources.settings.identity_keys
+        tracks, keys = store.tracks, store.settings.identity_keys
         for row in rows.tolist() if self.shown else ():
             identity = identity_of(tracks.metadata[row], keys)
-            if identity in self.shown:
-                group = self.shown[identity]
-                old = ((tracks.group == group) & (tracks.source == tracks.source[row])).nonzero()[
-                    0
-                ]
-                if (
-                    len(old)
-                    and tracks.detected[old[0]] < tracks.detected[row]
-                    and tracks.id[old[0]] != tracks.id[row]
-                    and identity_of(tracks.metadata[old[0]], keys) == identity
-                    and _is_within_reach(
-                        store.picture(), self.publisher.track_of(group), row, identity
-                    )
-                ):
-                    store.release(old, may_return=True)
+            if identity not in self.shown:
+                continue
+            group = self.shown[identity]
+            old = np.flatnonzero((tracks.group == group) & (tracks.source == tracks.source[row]))
+            fused = self.publisher.track_of(group)
+            if (
+                len(old)
+                and tracks.detected[old[0]] < tracks.detected[row]
+                and tracks.id[old[0]] != tracks.id[row]
+                and identity_of(tracks.metadata[old[0]], keys) == identity
+                and _is_within_reach(store.picture(), fused, row, identity)
+            ):
+                store.release(old, may_return=True)
 
     def follow(self, store: Store, picture: Picture, groups: Array) -> None:
         """Give each of these groups, whose metadata is new, the fused track of its identity."""
-        keys, memory = store.sources.settings.identity_keys, self.groups
+        keys, memory = store.settings.identity_keys, self.groups
         memory.reserve(len(store.groups))
         for group, metadata in zip(groups.tolist(), store.groups.metadata[groups].tolist()):
             identity = identity_of(metadata, keys)
@@ -146,8 +144,7 @@ def _is_within_reach(picture: Picture, track: Any, row: int, identity: Identity)
     if valid[0] and could_reach(predicted, estimate, seconds, picture.motion)[0]:
         return True
     # A sensor that keeps losing a target often has its velocity wrong, and has let it coast.
-    way = CentreTuning.top_speeds.get(identity[0], 0) * (
-        seconds + CentreTuning.least_life / SECOND
-    )
+    speed = CentreTuning.top_speeds.get(identity[0], 0)
+    way = speed * (seconds + CentreTuning.least_life / SECOND)
     axes = picture.motion.positions & estimate.known[0]
     return bool(np.linalg.norm((estimate.mean - gaussian.gaussian.mean)[0, axes]) < way[0])

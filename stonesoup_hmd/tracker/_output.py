@@ -37,12 +37,12 @@ _OWN_KEYS = frozenset({"sources", "unreported", "pairing_probability", "existenc
 _EMPTY: Mapping = {}
 
 
-def labels(picture: Picture, groups: Array, fuser: MetadataFuser) -> list[dict]:
+def fused_metadata(picture: Picture, groups: Array, fuser: MetadataFuser) -> list[dict]:
     """Each group's metadata, as far as it changes only with its local tracks."""
     tracks, members = picture.tracks, picture.members[groups]
     order = np.argsort(np.where(members >= 0, tracks.joined[members], 2**62), 1)
     members = np.take_along_axis(members, order, 1)
-    names = [channel and channel.name for channel in picture.channels]
+    names = picture.names
     columns = tracks.source[members], tracks.id[members], tracks.metadata[members]
     found = []
     for rows in zip(members.tolist(), *(c.tolist() for c in columns)):
@@ -61,11 +61,9 @@ def _renamed(metadata: dict, relayed: bool) -> dict:
     if _OWN_KEYS.isdisjoint(metadata):
         return metadata
     kept = {key: value for key, value in metadata.items() if key not in _OWN_KEYS}
-    return (
-        kept
-        if relayed
-        else kept | {f"local_{k}": metadata[k] for k in _OWN_KEYS & metadata.keys()}
-    )
+    if relayed:
+        return kept
+    return kept | {f"local_{key}": metadata[key] for key in _OWN_KEYS & metadata.keys()}
 
 
 def pairing_probabilities(picture: Picture, groups: Array) -> Array:
@@ -130,10 +128,10 @@ class Publisher(Memory):
         return found
 
     def publish(
-        self, store: Store, picture: Picture, groups: Array, estimates: Estimates, real: list
+        self, store: Store, picture: Picture, groups: Array, estimates: Estimates, existence: list
     ) -> None:
         """Give each of these groups a state at the centre's time, and its chance of being real."""
-        settings, memory, time = store.sources.settings, self.groups, store.time
+        settings, memory, time = store.settings, self.groups, store.time
         self._open_tracks(store, picture, groups, estimates)
         estimates = estimates.filled(*settings.unknown)
         detected = store.groups.detected[groups].tolist()
@@ -150,22 +148,22 @@ class Publisher(Memory):
             estimates.means[:, 0, :, None],
             estimates.covars[:, 0],
         )
-        for row, (group, label, sure, whole, renewed, simple, moment, mean, covar) in enumerate(
-            rows
-        ):
+        for row, values in enumerate(rows):
+            group, merged, pairing, all_known, renewed, is_plain, moment, mean, covar = values
             track, last = memory.track[group], memory.metadata[group] or _EMPTY
             states, metadatas = track.states, track.metadatas
-            own = dict(label, sources=dict(label["sources"]), existence_probability=real[row])
-            if sure == sure:  # It is NaN if the associator gives none.
-                own["pairing_probability"] = sure
-            unreported = () if whole else tuple((~estimates.known[row]).nonzero()[0].tolist())
+            own = dict(merged, sources=dict(merged["sources"]))
+            own["existence_probability"] = existence[row]
+            if pairing == pairing:  # It is NaN if the associator gives none.
+                own["pairing_probability"] = pairing
+            unreported = () if all_known else tuple((~estimates.known[row]).nonzero()[0].tolist())
             if unreported or "unreported" in last:
                 own["unreported"] = list(unreported)
             vector = mean.copy().view(StateVector)
             evidence = _EVIDENCE(vector, stamps[moment], own, unreported)
             # Deleters look for a hypothesis, and tracks take their metadata from its measurement.
             link = _HYPOTHESIS(evidence) if renewed else evidence
-            if simple:
+            if is_plain:
                 covar = covar.copy().view(CovarianceMatrix)
                 state = (_UPDATE if renewed else _PREDICTION)(vector, covar, time, link)
             else:
@@ -213,21 +211,18 @@ class Publisher(Memory):
             former += [self.tracks.alone[m] for m in members if self.tracks.last[m] in shown]
             track = next((own for own in former if own is not None and own not in shown), None)
             if track is None:
-                # An id that follows from the inputs is the same after a checkpoint.
-                seed = (
-                    f"{store.groups.serial[group]} {store.now}".encode()
-                    + estimates.means[row].tobytes()
-                )
-                track = Track(
-                    id=str(
-                        uuid.UUID(bytes=hashlib.blake2b(seed, digest_size=16).digest(), version=4)
-                    )
-                )
+                track = _new_track(store.groups.serial[group], store.now, estimates.means[row])
             elif track.metadatas:
                 memory.metadata[group] = track.metadata
             memory.track[group] = track
             shown.add(track)
         self._shown = shown
+
+
+def _new_track(serial: int, now: int, means: Array) -> Track:
+    """Its id follows from the inputs, and so is the same after a checkpoint."""
+    digest = hashlib.blake2b(f"{serial} {now}".encode() + means.tobytes(), digest_size=16).digest()
+    return Track(id=str(uuid.UUID(bytes=digest, version=4)))
 
 
 def _general_state(

@@ -7,7 +7,7 @@ on since: its sensor has frozen, or an old message has come again under a new ti
 
 A *wild* report is far off its track's path. It may be a glitch, or the id may stand for another
 target, or for two. Only later reports can tell, so it starts a second *path* for that id, in a row
-of its own that is held out of use. Each later report goes to the path that it fits. A path is used
+of its own that is barred from use. Each later report goes to the path that it fits. A path is used
 once reports keep coming to it. Once they do not it is set aside, and keeps its claim to its id.
 """
 
@@ -21,7 +21,6 @@ from ..picture.account import Account
 from ..picture.innovations import Innovations
 from ..picture.times import NEVER, SECOND, stamp
 from ..picture.tuning import CentreTuning
-from ._sources import track_name
 from ._store import RECENT, Store
 
 #: In place of a row, for a report that is left out.
@@ -44,6 +43,7 @@ class Screen:
     ) -> None:
         self.store, self.tracks, self.account = store, store.tracks, account
         self.channel, self.compare, self.end = store.sources.channels[account.number], compare, end
+        self.name, self.ledger = self.channel.name, store.ledger
 
     def route(
         self, rows: Array, reports: Estimates, previous: Estimates, news: Innovations
@@ -90,9 +90,7 @@ class Screen:
         for row, at in zip(rows[stale].tolist(), reports.times[stale].tolist()):
             time = stamp(at, self.store.time)
             fault = f"gives an earlier position again for {time}, although it is moving"
-            self.store.sources.ledger.leave_out(
-                self.channel.name, tracks.id[row], "stale", fault, at, time=time
-            )
+            self.ledger.leave_out(self.name, tracks.id[row], "stale", fault, at, time=time)
         tracks.heard[rows[stale]] = reports.times[stale]
         return stale
 
@@ -102,7 +100,7 @@ class Screen:
         if wild and other >= 0 and at <= tracks.reports.times[other]:
             return LEFT_OUT
         # A second report that is off the path, but within the target's reach, shows a manoeuvre.
-        if not wild or self._is_held(row) or (tracks.passed_over[row] and not jumped):
+        if not wild or self._is_barred(row) or (tracks.passed_over[row] and not jumped):
             return self._take(row, at)
         if fits_other:
             return self._take(other, at)
@@ -110,11 +108,11 @@ class Screen:
             self._glitch(row, at)
             return LEFT_OUT
         if other >= 0:
-            if self._is_held(other) and not tracks.passed_over[other]:
+            if self._is_barred(other) and not tracks.passed_over[other]:
                 self._glitch(row, tracks.reports.times[other])
             self.end(np.array([other]))
         tracks.passed_over[row] += 1
-        return self.store.add_path(row, held_until=at)
+        return self.store.add_path(row, barred_until=at)
 
     def _take(self, row: int, at: int) -> int:
         """Give a report to one of two paths, and draw the conclusions for both."""
@@ -123,35 +121,31 @@ class Screen:
             return row
         resumed, tracks.passed_over[row] = tracks.passed_over[row] > 0, 0
         tracks.passed_over[other] += 1
-        if self._is_held(row):
+        if self._is_barred(row):
             # Two reports in a row bear a path out, and so do three among the other path's.
             borne_out = not resumed or tracks.detections[row] > 1
             tracks.barred[row] = NEVER if borne_out else at
             if not borne_out:
                 return row
         self.account.rows[tracks.id[row]] = row
-        if self._is_held(other):
+        if self._is_barred(other):
             if tracks.passed_over[other] == 1:
                 self._glitch(row, tracks.reports.times[other])
             if tracks.passed_over[other] > 2:
                 self.end(np.array([other]))
         elif resumed and tracks.group[row] >= 0 and tracks.group[other] >= 0:
             tracks.id_shared[[row, other]] = True
-            finding = f"{track_name(self.channel.name, tracks.id[row])} takes turns between two "
-            finding += "paths, so it is taken for two targets that share one id"
-            self.store.sources.ledger.warn(
-                self.channel.name, "shared id", finding, track=tracks.id[row]
-            )
+            finding = f"{self.store.name_of(row)} takes turns between two paths, so it is taken "
+            finding += "for two targets that share one id"
+            self.ledger.warn(self.name, "shared id", finding, track=tracks.id[row])
         elif tracks.passed_over[other] > 1 and not tracks.id_shared[other]:
             self.store.release(np.array([other]), may_return=True)
         return row
 
-    def _is_held(self, row: int) -> bool:
+    def _is_barred(self, row: int) -> bool:
         return bool(self.tracks.detected[row] <= self.tracks.barred[row])
 
     def _glitch(self, row: int, at: int) -> None:
-        name, time = self.channel.name, stamp(at, self.store.time)
+        time = stamp(at, self.store.time)
         fault = f"has a state for {time} that is far off its path"
-        self.store.sources.ledger.leave_out(
-            name, self.tracks.id[row], "wild", fault, at, time=time
-        )
+        self.ledger.leave_out(self.name, self.tracks.id[row], "wild", fault, at, time=time)

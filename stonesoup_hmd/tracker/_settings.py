@@ -24,6 +24,7 @@ from ..functions.linalg import Array
 from ..functions.modes import ONTO_MODES
 from ..fuser import Fuser
 from ..picture.channel import Channel
+from ..picture.component import check_flag
 from ..picture.motion import Motion
 from ..picture.times import check_duration, span
 from ..strategy import STRATEGIES, FusionStrategy
@@ -87,18 +88,16 @@ class Settings:
 
     def _with_short_forms(self, centre: Any, role: str) -> Any:
         component, declared = self.owned[role], type(centre).properties
-        short_forms = {}
+        kind, short_forms = type(component), {}
         for name in ROLES[role][1]:
             if _same(getattr(centre, name), declared[name].default):
                 continue
-            if name in type(component).properties:
+            if name in kind.properties:
                 short_forms[name] = getattr(centre, name)
                 continue
-            fault = (
-                f"{name} is set, but the {role}, a {type(component).__name__}, has no such setting"
-            )
+            fault = f"{name} is set, but the {role}, a {kind.__name__}, has no such setting"
             # Our other strategies hold for any starts, and have always taken this by their names.
-            if type(component) not in STRATEGIES.values():
+            if kind not in STRATEGIES.values():
                 raise FusionError(fault)
             self.unused.append(fault)
         if short_forms and component is getattr(centre, role):
@@ -145,25 +144,15 @@ class Settings:
     def channel(self, name: Hashable) -> Channel:
         """A source's settings and the centre's short forms for them, checked and combined."""
         source, ndim, title = self._source(name), self.motion.ndim, f"source {name!r}"
-        listed = self._given["incremental"]
-        short = {
-            "incremental": (listed is not None and name in listed) or None,
-            "max_age": self._given["max_age"],
-        }
-        own = source.incremental, source.max_age
-        incremental, max_age = (
-            _either(setting, short[setting], f"the FusionSource of {title}", value)
-            for setting, value in zip(short, own)
-        )
+        owner, listed = f"the FusionSource of {title}", self._given["incremental"]
+        is_listed = (listed is not None and name in listed) or None
+        incremental = _either("incremental", is_listed, owner, source.incremental)
+        max_age = _either("max_age", self._given["max_age"], owner, source.max_age)
         frame = self.origin.frame(name)
         if incremental is None:
             incremental = listed is None and _is_incremental(source.tracks)
-        for setting, value in [
-            ("incremental", incremental),
-            ("starts_tracks", source.starts_tracks),
-        ]:
-            if value not in (True, False):
-                raise FusionError(f"{setting} of {title} is {value!r}; give True or False")
+        check_flag(f"incremental of {title}", incremental)
+        check_flag(f"starts_tracks of {title}", source.starts_tracks)
         if max_age is not None:
             check_duration(f"max_age of {title}", max_age)
         motion, native = self.motion, False

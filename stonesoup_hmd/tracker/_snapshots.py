@@ -25,6 +25,7 @@ from ..functions.linalg import Array, symmetric, transpose
 from ..migration import first_evidence
 from ..picture import Estimates
 from ..picture.channel import Channel
+from ..picture.fusion import joined
 from ..picture.table import objects
 from ..picture.times import NEVER, micros, steady
 from ..picture.tuning import CentreTuning
@@ -306,9 +307,8 @@ def read_snapshots(
             places, local = places[sound], local[sound]
         reports, failures = channel.as_reports(local, time)
         for index, error in failures.items():
-            ledger.leave_out(
-                name, ids[places[index]], "frame", error, snapshots.times[places[index]]
-            )
+            place = places[index]
+            ledger.leave_out(name, ids[place], "frame", error, snapshots.times[place])
         order = np.lexsort(local.means[:, 0].T[::-1])
         order = order[~np.isin(order, list(failures))] if failures else order
         found.append((places[order], reports[order]))
@@ -316,9 +316,7 @@ def read_snapshots(
     if len(found) == 1:
         return found[0]
     places = np.concatenate([np.zeros(0, int), *(own for own, _ in found)])
-    reports, start = Estimates.blank(len(places), channel.motion.ndim), 0
-    for own, part in found:
-        reports.put(slice(start, start := start + len(own)), part.cut(channel.motion.ndim))
+    reports = joined(*(part.cut(channel.motion.ndim) for _, part in found))
     order = np.argsort(np.concatenate([np.zeros(0), *first_means]), kind="stable")
     return places[order], reports[order]
 

@@ -8,8 +8,10 @@ has ended, or a message of an *incremental* source, which lists only what has ch
 tables, a track's ``reports`` column is its own part of the newest one. A *detection* is a state
 that a measurement lies behind, as opposed to one that its source has only predicted.
 
-A *step* takes the reports that are due, and need not move time on. Say that source A has sent its
-scan for t = 5, whose step predicted B's tracks to then. B's scan for t = 5 gets a second step:
+``FusionCentre`` has each report copied as it arrives (``_snapshots``), and then queued in time
+order (``_timing``). A *step* takes the reports that are due, and need not move time on. Say that
+source A has sent its scan for t = 5, whose step predicted B's tracks to then. B's scan for t = 5
+gets a second step:
 
 - A track that is missing is forgotten at once. If its group is left empty, the manager ends the
   fused track or lets it coast.
@@ -41,27 +43,27 @@ from ..types.convert import detached, read_state
 from ._existence import Existence
 from ._feedback import Feedback
 from ._identities import Identities
-from ._output import Publisher, labels
+from ._output import Publisher, fused_metadata
 from ._settings import Settings
 from ._snapshots import Report, Snapshotter
-from ._sources import Ledger, Sources
 from ._store import Store
-from ._track_updates import update_tracks
+from ._track_updates import TrackUpdater
 
 
 class Stepper(Memory):
     """Asks each component in turn for its decision, and has the store carry it out."""
 
     schema = schema_of("store", "publisher", "feedback", "identities", "existence")
-    derived = ("settings",)
+    derived = ("settings", "sources", "ledger")
 
     def __init__(self) -> None:
         self.store, self.publisher, self.feedback = Store(), Publisher(), Feedback()
         self.identities, self.existence = Identities(self.publisher), Existence()
+        self.sources, self.ledger = self.store.sources, self.store.ledger
 
     def configure(self, settings: Settings) -> None:
-        self.settings = settings
-        self.store.sources.configure(settings)
+        self.settings = self.store.settings = settings
+        self.sources.configure(settings)
         self.store.listeners = [
             *settings.components.values(),
             self.identities,
@@ -69,14 +71,6 @@ class Stepper(Memory):
             self.feedback,
             self.existence,
         ]
-
-    @property
-    def sources(self) -> Sources:
-        return self.store.sources
-
-    @property
-    def ledger(self) -> Ledger:
-        return self.store.sources.ledger
 
     def step(self, time: datetime.datetime, reports: Sequence[Report]) -> bool:
         """Take in some reports, renew the fused tracks, and say whether anything changed."""
@@ -86,12 +80,10 @@ class Stepper(Memory):
         self._correct_biases(time)
         store.advance(time, restart=any(report["restarts"] for report in reports))
 
-        # 2. A source at a time: update its tracks, predict the others (``update_tracks`` does
-        # both), and associate.
+        # 2. A source at a time: update its tracks, predict everyone else's, and associate. Its
+        # frame and its bias correction are applied on the way, by its ``Channel``.
         for name, own in _by_source(reports).items():
-            picture = store.picture(
-                *update_tracks(store, self.feedback, self.identities, name, own)
-            )
+            picture = TrackUpdater(store, self.feedback, self.identities, name, own).run()
             for component in settings.components.values():
                 component.observe(picture)
             if len(picture.arrival.tracks):
@@ -103,13 +95,14 @@ class Stepper(Memory):
 
         # 3. End and confirm groups, and fuse those that have changed.
         picture = self._manage()
-        self._label(picture)
+        self._renew_metadata(picture)
         groups, estimates = self._estimate(picture)
 
-        # 4. Output the confirmed ones, and feed them back to the sources.
+        # 4. Output the confirmed ones, and feed them back to the sources. The doubt about the
+        # biases is added to the output alone.
         if len(groups):
             widened = settings.bias.widened(picture, groups, estimates)
-            existence = self.existence.probabilities(picture, groups)
+            existence = self.existence.renew_groups(picture, groups)
             self.publisher.publish(store, picture, groups, widened, existence)
             if settings.feedback_method is not None:
                 self.feedback.give(store, picture, groups, estimates)
@@ -129,7 +122,10 @@ class Stepper(Memory):
         return set(self.publisher.shown)
 
     def _correct_biases(self, time: datetime.datetime) -> None:
-        """Corrections change only as time moves on, when every track is predicted anew."""
+        """Corrections change only as time moves on, when every track is predicted anew.
+
+        With no estimator, ``settings.bias`` is a watch, which corrects only covariances.
+        """
         store = self.store
         if NEVER < store.now < micros(time):
             revision = self.settings.bias.revise(store.picture())
@@ -141,7 +137,7 @@ class Stepper(Memory):
     def _manage(self) -> Picture:
         """Let the manager end and confirm groups, and give the picture that results."""
         store, manager = self.store, self.settings.manager
-        coasting = store.hold(manager.coast_time)
+        coasting = store.renew_holds(manager.coast_time)
         if len(coasting):
             store.end_groups(coasting[np.asarray(manager.end(store.picture(), coasting), bool)])
         picture = store.picture()
@@ -178,16 +174,17 @@ class Stepper(Memory):
             )
         if not str(strategy.estimate.__module__).startswith("stonesoup_hmd."):
             check_gaussians(*estimates.gaussian, lambda _: f"an estimate from {name}")
-            estimates = estimates[np.arange(len(groups))]
+            estimates = estimates.copy()
             estimates.times[:] = picture.now
         return estimates
 
-    def _label(self, picture: Picture) -> None:
+    def _renew_metadata(self, picture: Picture) -> None:
         """Renew the metadata of those groups whose members, or their metadata, have changed."""
         store = self.store
         groups = (store.groups.relabelled & store.groups.confirmed).nonzero()[0]
         if len(groups):
-            store.keep_metadata(groups, labels(picture, groups, self.settings.metadata_fuser))
+            metadata = fused_metadata(picture, groups, self.settings.metadata_fuser)
+            store.keep_metadata(groups, metadata)
             self.identities.follow(store, picture, groups)
         self.identities.sweep(store.now)
 

@@ -1,4 +1,8 @@
-"""The centre's tables of local tracks and of groups. Nothing else writes to them."""
+"""The centre's tables of local tracks and of groups.
+
+Only the store moves a track between groups, or frees a row. Others in this package keep columns of
+their own here, which are marked with their names.
+"""
 
 import datetime
 from collections import deque
@@ -14,6 +18,7 @@ from ..functions.linalg import Array
 from ..picture import Arrival, Estimates, Picture
 from ..picture.account import GAPS, Account
 from ..picture.batches import Failures
+from ..picture.channel import Channel
 from ..picture.estimates import alike
 from ..picture.innovations import Innovations
 from ..picture.memory import Memory, schema_of
@@ -40,7 +45,7 @@ class Store(Memory):
     """
 
     schema = schema_of("time", "now", "steps", "sources", "tracks", "groups", "serial")
-    derived = ("listeners", "listed")
+    derived = ("settings", "ledger", "listeners", "listed")
 
     def __init__(self) -> None:
         #: The centre's time, the same in microseconds, and its recent values, each only once.
@@ -48,6 +53,8 @@ class Store(Memory):
         self.now = NEVER
         self.steps: deque[int] = deque(maxlen=1000)
         self.sources = Sources()
+        self.ledger = self.sources.ledger
+        self.settings: Any = None
         self.tracks = Table(
             **TRACK_COLUMNS,
             # How long it is used after a detection, and the newest intervals between those.
@@ -62,16 +69,16 @@ class Store(Memory):
             barred=NEVER,
             # Whether it has come back after ageing out, and so may have its old fused id again.
             returned=False,
-            # Of its newest innovation; see ``Innovations``.
+            # ``TrackUpdater``'s: these two of its newest ``Innovations``.
             stride=np.inf,
             direction=-1,
-            # Codes of its recent states, when its position last changed, and when it last sent a
-            # report that was left out as stale; see ``Screen``.
+            # ``Screen``'s: codes of its recent states, when its position last changed, and when it
+            # last sent a report that was left out as stale.
             recent=np.full(RECENT, np.nan),
             moved=NEVER,
             heard=NEVER,
-            # The row of its id's other path, how many reports in a row have gone there, and
-            # whether the two have been found to be two targets.
+            # ``Screen``'s too: the row of its id's other path, how many reports in a row have gone
+            # there, and whether the two have been found to be two targets.
             other_path=-1,
             passed_over=0,
             id_shared=False,
@@ -86,13 +93,14 @@ class Store(Memory):
         self.serial = 0
         #: Each is told of the rows that are about to be cleared.
         self.listeners: list[Any] = []
+        #: What the pictures share until a track changes group; see ``Picture.listed``.
         self.listed: dict[str, Array] = {}
 
     def picture(
         self, arrival: Arrival | None = None, innovations: Innovations | None = None
     ) -> Picture:
         """A read-only view of the tables as they are now."""
-        settings = self.sources.settings
+        settings = self.settings
         parts = settings.fuser, settings.motion, settings.filling, self.sources.channels
         news = arrival, innovations, self.sources.numbered, self.listed
         return Picture(self.time, *parts, self.tracks, self.groups, self._not_fused, *news)
@@ -100,13 +108,13 @@ class Store(Memory):
     def _not_fused(self, rows: Array, error: Exception) -> None:
         names = " and ".join(map(self.name_of, rows))
         message = f"{names} could not be fused ({error}). One estimate is used alone."
-        self.sources.ledger.warn(self.source_of(rows[0]), "fusion", message)
+        self.ledger.warn(self.channel_of(rows[0]).name, "fusion", message)
 
-    def source_of(self, row: int) -> Hashable:
-        return self.sources.channels[self.tracks.source[row]].name
+    def channel_of(self, row: int) -> Channel:
+        return self.sources.channels[self.tracks.source[row]]
 
     def name_of(self, row: int) -> str:
-        return track_name(self.source_of(row), self.tracks.id[row])
+        return track_name(self.channel_of(row).name, self.tracks.id[row])
 
     def advance(self, time: datetime.datetime, restart: bool) -> None:
         """Move on to this time if it is later, or start again from it with no tracks."""
@@ -127,7 +135,7 @@ class Store(Memory):
         channels, tracks = self.sources.channels, self.tracks
         for number, channel in enumerate(channels):
             if channel is not None:
-                correction = self.sources.settings.bias.correction(channel.name)
+                correction = self.settings.bias.correction(channel.name)
                 channels[number] = replace(channel, correction=correction)
                 if channel.name in moved:
                     groups = tracks.group[tracks.source == number]
@@ -139,11 +147,11 @@ class Store(Memory):
             account.rows.update(zip(new, self._new_tracks(account.number, new).tolist()))
         return np.array([account.rows[track_id] for track_id in ids], int)
 
-    def add_path(self, row: int, held_until: int) -> int:
+    def add_path(self, row: int, barred_until: int) -> int:
         """A second row for a track's id, which is not used without a detection after this time."""
         tracks = self.tracks
         (other,) = self._new_tracks(tracks.source[row], [tracks.id[row]])
-        tracks.other_path[[row, other]], tracks.barred[other] = (other, row), held_until
+        tracks.other_path[[row, other]], tracks.barred[other] = (other, row), barred_until
         return int(other)
 
     def _new_tracks(self, source: int, ids: list[Hashable]) -> Array:
@@ -187,25 +195,23 @@ class Store(Memory):
 
     def keep_projected(self, rows: Array, estimates: Estimates, failures: Failures) -> None:
         """Keep one source's newest reports at the centre's time, if they could be predicted."""
-        channel = self.sources.channels[self.tracks.source[rows[0]]]
         self.tracks.estimates.put(rows, estimates)
         for place, error in failures.items():
             track, fault = self.tracks.id[rows[place]], f"cannot be predicted: {error}"
             at = self.tracks.reports.times[rows[place]]
-            self.sources.ledger.leave_out(channel.name, track, "prediction", fault, at)
+            self.ledger.leave_out(self.channel_of(rows[0]).name, track, "prediction", fault, at)
             self._bar(rows[[place]], may_return=True)
 
     def filled(self, reports: Estimates, rows: Array) -> Estimates:
         """What a source does not report is taken from its group's last estimate."""
-        if reports.known.all() or self.sources.channels[self.tracks.source[rows[0]]].native:
+        if reports.known.all() or self.channel_of(rows[0]).native:
             return reports
         groups = self.tracks.group[rows]
         index = (groups >= 0).nonzero()[0]
         index = index[self.groups.estimates.times[groups[index]] != NEVER]
         if len(index):
-            reports.put(
-                index, reports[index].filled(*self.groups.estimates[groups[index]].gaussian)
-            )
+            last = self.groups.estimates[groups[index]]
+            reports.put(index, reports[index].filled(*last.gaussian))
         return reports
 
     def saw(self, row: int, content: bytes | None) -> None:
@@ -243,7 +249,7 @@ class Store(Memory):
             tracks.life[own] = clock.lives(tracks.gaps[own])
         else:
             tracks.life[own] = clock.life
-        if channel.max_age is None and (interval := self.sources.settings.interval):
+        if channel.max_age is None and (interval := self.settings.interval):
             # Whatever is heard in an interval must last until the step at its end.
             tracks.life[own] = np.maximum(tracks.life[own], interval)
         clock.longest_life = int(tracks.life[own].max(initial=clock.life))
@@ -266,7 +272,7 @@ class Store(Memory):
         behind = ((tracks.group >= 0) & (tracks.estimates.times != self.now)).nonzero()[0]
         for index in alike(tracks.source[behind]):
             rows = behind[index]
-            channel = self.sources.channels[tracks.source[rows[0]]]
+            channel = self.channel_of(rows[0])
             self.keep_projected(rows, *channel.project(tracks.reports[rows], self.time))
 
     def _forget_old(self, rows: Array) -> None:
@@ -274,7 +280,7 @@ class Store(Memory):
         tracks = self.tracks
         ages = self.now - np.maximum(tracks.detected[rows], tracks.reports.times[rows])
         for index in alike(tracks.source[rows]):
-            channel = self.sources.channels[tracks.source[rows[index[0]]]]
+            channel = self.channel_of(rows[index[0]])
             clock = self.sources[channel.name].clock
             limit = CentreTuning.lives_remembered * tracks.life[rows[index]]
             if channel.incremental:
@@ -313,10 +319,7 @@ class Store(Memory):
         restart = restart[groups.serial[restart] > 0]
         groups.restarts[restart] += 1
         groups.touched[restart] = True
-        for column, given in [
-            (tracks.idle, grouping.idle),
-            (tracks.certainty, grouping.certainty),
-        ]:
+        for column, given in (tracks.idle, grouping.idle), (tracks.certainty, grouping.certainty):
             if given is not None:
                 groups.touched[tracks.group[(column != given) & (tracks.group >= 0)]] = True
                 column[:] = given
@@ -330,11 +333,8 @@ class Store(Memory):
         rows, targets = np.array(grouping.tracks, int), np.array(grouping.groups, int)
         if not len(rows):
             return rows, targets
-        used = self.tracks.group >= 0
-        living = self.groups.serial.nonzero()[0]
-        if not (
-            np.isin(rows, used.nonzero()[0]).all() and np.isin(targets[targets >= 0], living).all()
-        ):
+        used, living = (self.tracks.group >= 0).nonzero()[0], self.groups.serial.nonzero()[0]
+        if not (np.isin(rows, used).all() and np.isin(targets[targets >= 0], living).all()):
             raise FusionError("the associator named a track or a group that is not in the picture")
         after = self.tracks.group.copy()
         after[rows] = targets
@@ -342,14 +342,14 @@ class Store(Memory):
         order = np.argsort(keys)
         twice = (np.diff(keys[order]) == 0).nonzero()[0]
         if len(twice):
-            names = " and ".join(map(self.name_of, used.nonzero()[0][order[twice[0] :][:2]]))
+            names = " and ".join(map(self.name_of, used[order[twice[0] :][:2]]))
             raise FusionError(
                 f"the associator put {names} together; a group takes one track from each source"
             )
         moving = targets != self.tracks.group[rows]
         return rows[moving], targets[moving]
 
-    def hold(self, coast_time: datetime.timedelta) -> Array:
+    def renew_holds(self, coast_time: datetime.timedelta) -> Array:
         """Note which groups a track keeps alive, and give the fused tracks that lack one.
 
         Only a track whose source may start tracks *holds* a group. Empty tentative groups end.
@@ -362,9 +362,8 @@ class Store(Memory):
         rows, unheld = rows[tracks.starts[rows]], groups.confirmed.copy()
         groups.held[tracks.group[rows]], unheld[tracks.group[rows]] = self.now, False
         groups.expires[:] = groups.held
-        np.maximum.at(
-            groups.expires, tracks.group[rows], tracks.detected[rows] + tracks.life[rows]
-        )
+        aged_out = tracks.detected[rows] + tracks.life[rows]
+        np.maximum.at(groups.expires, tracks.group[rows], aged_out)
         groups.expires += span(coast_time)
         self.end_groups(((groups.serial > 0) & ~occupied & ~groups.confirmed).nonzero()[0])
         return unheld.nonzero()[0]
@@ -374,7 +373,7 @@ class Store(Memory):
         self.groups.renewed[groups] = self.groups.relabelled[groups] = True
 
     def keep_estimates(self, groups: Array, estimates: Estimates) -> None:
-        self.groups.estimates.put(groups, estimates.cut().filled(*self.sources.settings.filling))
+        self.groups.estimates.put(groups, estimates.cut(labels=0).filled(*self.settings.filling))
 
     def keep_metadata(self, groups: Array, metadata: list[dict]) -> None:
         self.groups.metadata[groups], self.groups.relabelled[groups] = objects(metadata), False
@@ -394,7 +393,7 @@ class Store(Memory):
     def end_groups(self, groups: Array) -> None:
         """Any track that one of them still holds starts a tentative group of its own."""
         if len(groups):
-            self._tell(np.zeros(0, int), groups)
+            self._tell_listeners(np.zeros(0, int), groups)
             self.groups.clear(groups)
             rows = (self.tracks.group >= 0).nonzero()[0]
             rows = rows[self.groups.serial[self.tracks.group[rows]] == 0]
@@ -404,10 +403,10 @@ class Store(Memory):
         """Forget local tracks for good, and free their rows."""
         if len(rows):
             self.release(rows, may_return=False)
-            self._tell(rows, np.zeros(0, int))
-            tracks = self.tracks
+            self._tell_listeners(rows, np.zeros(0, int))
+            tracks, accounts = self.tracks, self.sources.numbered
             for row in rows.tolist():
-                by_id, other = self.sources[self.source_of(row)].rows, tracks.other_path[row]
+                by_id, other = accounts[tracks.source[row]].rows, tracks.other_path[row]
                 if other < 0:
                     del by_id[tracks.id[row]]
                 else:
@@ -415,7 +414,7 @@ class Store(Memory):
                     tracks.other_path[other], tracks.passed_over[other] = -1, 0
             tracks.clear(rows)
 
-    def _tell(self, tracks: Array, groups: Array) -> None:
+    def _tell_listeners(self, tracks: Array, groups: Array) -> None:
         picture = self.picture()
         for listener in self.listeners:
             listener.forget(picture, tracks, groups)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..functions.linalg import Array
-from ..picture import Arrival, Estimates
+from ..picture import Arrival, Estimates, Picture
 from ..picture.batches import Failures
 from ..picture.innovations import Innovations, Past, innovations_of
 from ..picture.times import NEVER, SECOND, stamp
@@ -27,20 +27,6 @@ from ._store import Store
 _USED, _REPEATED, _LATE, _REFUSED = range(len(OUTCOMES))
 
 
-def update_tracks(
-    store: Store,
-    feedback: Feedback,
-    identities: Identities,
-    name: Hashable,
-    reports: Sequence[Report],
-) -> tuple[Arrival, Innovations]:
-    """Put one source's reports of this step into the store, and say what they changed.
-
-    Every other track in use is also brought to the centre's time, or set aside if it is too old.
-    """
-    return _Updater(store, feedback, name, reports).run(identities)
-
-
 class _Batch(NamedTuple):
     """States of one source's tracks that can be taken together, since no id comes twice."""
 
@@ -52,7 +38,7 @@ class _Batch(NamedTuple):
 
 
 class _Change(NamedTuple):
-    """The tracks that have a new state. The fields are as in :class:`Arrival` and a batch."""
+    """The tracks that have a new state. The first five fields are those of an ``Arrival``."""
 
     tracks: Array
     #: A mask. In the store and in snapshots, ``detected`` is the time of the newest detection.
@@ -60,6 +46,7 @@ class _Change(NamedTuple):
     previous: Estimates
     basis: Estimates
     fed: Array
+    #: As in a batch.
     origins: Array
     innovations: Innovations
 
@@ -105,21 +92,33 @@ def _columns(snapshots: Sequence[tuple]) -> Snapshots:
     return Snapshots(*(zip(*snapshots) if snapshots else [()] * len(Snapshots._fields)))
 
 
-class _Updater:
+class TrackUpdater:
+    """Puts one source's reports of one step into the store."""
+
     def __init__(
-        self, store: Store, feedback: Feedback, name: Hashable, reports: Sequence[Report]
+        self,
+        store: Store,
+        feedback: Feedback,
+        identities: Identities,
+        name: Hashable,
+        reports: Sequence[Report],
     ) -> None:
-        self.store, self.feedback, self.name, self.reports = store, feedback, name, reports
+        self.store, self.feedback, self.identities = store, feedback, identities
+        self.name, self.reports, self.ledger = name, reports, store.ledger
         self.account, self.channel = store.sources[name], store.sources.channel(name)
-        self.ledger = store.sources.ledger
         #: A report's outcome is the best of its tracks'.
         self.outcomes = np.array(
             [_REFUSED if r["snapshots"] or r["unread"] else _USED for r in reports]
         )
+        #: As in an ``Arrival``.
         self.scans: list[tuple[Array, bool]] = []
         self.changes: list[_Change] = []
 
-    def run(self, identities: Identities) -> tuple[Arrival, Innovations]:
+    def run(self) -> Picture:
+        """The picture that results, whose ``arrival`` says what the reports changed.
+
+        Every other track in use is brought to the centre's time, or set aside if it is too old.
+        """
         store, clock = self.store, self.account.clock
         repeats = []
         for report in self.reports:
@@ -136,9 +135,10 @@ class _Updater:
             self.ledger.count(self.name, OUTCOMES[outcome], number)
         store.predict()
         new = change.tracks[change.previous.times == NEVER]
-        identities.supersede(store, new[store.tracks.group[new] >= 0])
-        *fields, _, innovations = change.only(store.tracks.group[change.tracks] >= 0)
-        return Arrival(self.account.number, *fields, self.scans), innovations  # type: ignore[arg-type, call-arg]
+        self.identities.supersede(store, new[store.tracks.group[new] >= 0])
+        used = change.only(store.tracks.group[change.tracks] >= 0)
+        arrival = Arrival(self.account.number, *used[:5], scans=self.scans)
+        return store.picture(arrival, used.innovations)
 
     def _take(self, batch: _Batch, repeat: bool) -> None:
         """Take one batch, which may ``repeat`` the time of the source's last scan."""
@@ -154,10 +154,9 @@ class _Updater:
         if outcomes.any():
             used = outcomes == _USED
             places, rows, reports = places[used], rows[used], reports[used]
-        changed = (
-            self._update(batch, places, rows, store.filled(reports, rows)) if len(rows) else rows
-        )
-        self.scans.append((changed, repeat))
+        if len(rows):
+            rows = self._update(batch, places, rows, store.filled(reports, rows))
+        self.scans.append((rows, repeat))
 
     def _update(self, batch: _Batch, places: Array, rows: Array, reports: Estimates) -> Array:
         """Screen some newer reports and keep the sound ones. Returns the rows with detections."""
@@ -188,8 +187,8 @@ class _Updater:
         tracks.stride[rows], tracks.direction[rows] = news.stride, news.direction
         if (timed := found.gaps > 0).any():
             sent = np.array([report["at"] for report in self.reports])[origins]
-            account.clock.revisits.append(_middle(found.gaps[timed]))
-            account.clock.lags.append(_middle((sent - reports.times)[timed]))
+            account.clock.revisits.append(median_high(found.gaps[timed].tolist()))
+            account.clock.lags.append(median_high((sent - reports.times)[timed].tolist()))
         self.changes.append(_Change(rows, detected, *found[:3], origins, news))
         return rows[detected]
 
@@ -212,7 +211,7 @@ class _Updater:
         innovations, samples = innovations_of(
             estimates,
             Past(predicted, *intervals, tracks.stride[rows], tracks.direction[rows]),
-            store.sources.settings.motion,
+            store.settings.motion,
             self.account.scale,
             self.channel.correction,
         )
@@ -284,7 +283,7 @@ class _Updater:
         old = now - tracks.detected[rows] > tracks.life[rows]
         # A track that has coasted too long is just old. One whose own state is old has come late.
         # Waiting for the end of an output interval does not make it so.
-        wait = self.store.sources.settings.interval or 0
+        wait = self.store.settings.interval or 0
         old &= now - tracks.reports.times[rows] > np.maximum(tracks.life[rows], wait)
         if old.any():
             self.outcomes[np.setdiff1d(origins[old], origins[~old])] = _LATE
@@ -321,11 +320,9 @@ class _Updater:
         """Warn of a source whose scans keep ending more tracks than they keep, by this many."""
         turnover = self.account.turnover
         turnover.append(excess)
-        if (
-            excess > 0
-            and sum(own > 0 for own in turnover) >= CentreTuning.turnovers
-            and sum(turnover) > 0
-        ):
+        if excess <= 0 or sum(turnover) <= 0:
+            return
+        if sum(own > 0 for own in turnover) >= CentreTuning.turnovers:
             self.ledger.warn(
                 self.name,
                 "turnover",
@@ -334,7 +331,3 @@ class _Updater:
                 "if its reports list only the tracks that have changed, give it as "
                 "FusionSource(incremental=True)",
             )
-
-
-def _middle(values: Array) -> int:
-    return median_high(values.tolist())

@@ -31,9 +31,7 @@ from .manager import TrackManager
 from .metadata import MetadataFuser
 
 Output = tuple[Any, set[Track]]
-_SCHEMA = schema_of(
-    "relay", components="_components", stepper="_stepper", inbox="_inbox", iterators="_iterators"
-)
+_SCHEMA = schema_of("relay", "_components", "_stepper", "_inbox", "_iterators")
 
 
 class FusionCentre(Tracker):
@@ -135,8 +133,8 @@ class FusionCentre(Tracker):
     )
     bias_estimator: BiasEstimator = Property(
         default=None,
-        doc="Estimates and corrects each source's bias. By default nothing is corrected, and the "
-        "centre only warns of a source that is plainly biased or overconfident.",
+        doc="Estimates and corrects each source's bias. By default the centre only warns of a "
+        "source that is plainly biased, and widens covariances that are plainly too small.",
     )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -323,6 +321,8 @@ class FusionCentre(Tracker):
             raise FusionError("the centre has no sources to pull from; give some, or use receive")
         with self._working():
             stepper.adopt_feedback()
+        # ``late_news`` is a change at the time that was last given out. If the sources end before
+        # time moves on, that time is given once more.
         start, late_news, outside, final = stepper.store.now, False, False, False
         while stepper.store.now == start:
             changed = self._step(final)

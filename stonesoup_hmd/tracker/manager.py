@@ -25,7 +25,7 @@ class TrackManager(CentreComponent):
     :meth:`confirm`, :meth:`end` or :meth:`delete`.
     """
 
-    _schema = schema_of(tracks="_tracks", ended="_ended")
+    _schema = schema_of("_tracks", "_ended")
 
     confirmation: tuple[int, int] = Property(
         default=(1, 1),
@@ -88,14 +88,11 @@ class TrackManager(CentreComponent):
             for row in picture.arrival.tracks.tolist():
                 hits[row] |= ended.pop(picture.tracks.id[row], 0)
         met, scans = self._tracks.met, picture.arrival.scans
-        met[picture.tracks.source == picture.arrival.source] = False
+        own = picture.tracks.source == picture.arrival.source
+        met[own] = False
         for number, (detected, repeat) in enumerate(scans, 1):
             if not repeat or channel.incremental:
-                rows = (
-                    detected
-                    if channel.incremental
-                    else picture.tracks.source == picture.arrival.source
-                )
+                rows = detected if channel.incremental else own
                 hits[rows] = hits[rows] << 1 & window
                 ended = {i: moved for i, bits in ended.items() if (moved := bits << 1 & window)}
             hits[detected] |= 1
@@ -110,7 +107,7 @@ class TrackManager(CentreComponent):
             for row in tracks[self._tracks.hits[tracks] != 0].tolist():
                 ended = self._ended.setdefault(picture.source_name(picture.tracks.source[row]), {})
                 ended[picture.tracks.id[row]] = self._tracks.hits[row]
-            for name in self._ended.keys() - {c.name for c in picture.channels if c}:
+            for name in self._ended.keys() - set(picture.names):
                 del self._ended[name]
         self._tracks.clear(tracks)
 
