@@ -144,6 +144,25 @@ def pushed(reports, **settings):
     return fusion
 
 
+def test_the_bias_in_a_warning_says_where_its_offset_holds():
+    with pytest.warns(FusionWarning, match="source 'B' lie at a steady offset") as caught:
+        fused(simulated("radar_2", duration=22))
+    bias = caught[0].message.fields["bias"]
+    assert bias.pivot.shape == bias.offset.value.shape == (2,)
+
+
+def test_a_coasting_track_keeps_the_doubt_about_its_sources_biases():
+    def variance(reference):
+        reports = [*raw_reports(8), ("A", at(8), []), ("B", at(8), [])]
+        settings = {"bias_estimator": BiasEstimator(reference), "coast_time": timedelta(seconds=5)}
+        tracks = pushed([*reports, ("A", at(9), [])], **settings).tracks
+        assert len(tracks) == 8 and not any(track.metadata["sources"] for track in tracks)
+        return np.median([track.covar[0, 0] for track in tracks])
+
+    # With no reference, either source could have the whole offset.
+    assert variance("A") < 50 and variance(None) > 0.5 * (OFFSET[0] / 2) ** 2
+
+
 @pytest.mark.parametrize(("noise", "scale"), [(5, 1), (20, 16)])
 def test_raw_reports_are_inflated_only_if_they_are_noisier_than_they_say(noise, scale):
     fusion = pushed(raw_reports(25, 0, noise=noise))

@@ -224,7 +224,7 @@ def a_tiny_clock_error_costs_no_prediction():
 def waits_for_searches():
     """The updates between searches of two sources whose four tracks each never pair."""
     picture = SimpleNamespace(
-        channels=[SimpleNamespace(name=name) for name in "AB"],
+        names=["A", "B"],
         members=np.arange(8)[:, None],
         tracks=SimpleNamespace(source=np.arange(8) // 4),
     )
@@ -269,7 +269,7 @@ def very_many_sources_are_not_watched():
 
 def the_history_is_thinned():
     estimator = run(EIGHT, EIGHT, scans=2).bias_estimator
-    picture = SimpleNamespace(time=at(0), account=mock.MagicMock())
+    picture = SimpleNamespace(time=at(0), names=["A", "B"], accounts=mock.MagicMock())
     for estimator._updates in range(500):
         estimator._record(picture)
     return len(estimator.history["B"]) <= 401

@@ -89,9 +89,9 @@ def test_a_feeder_that_reads_ahead_leaks_no_future_state():
         source = wrap(tracker(kalman(), scans([straight(8)], 0)))
         return all_tracks(centre(sources={"A": source})).pop()
 
-    for state, other in zip(
-        run(lambda source: MultiDataFeeder([source])), run(lambda source: source)
-    ):
+    ahead, direct = run(lambda source: MultiDataFeeder([source])), run(lambda source: source)
+    assert len(direct) > 1
+    for state, other in zip(ahead, direct, strict=True):
         assert_alike(state, other)
 
 
@@ -171,7 +171,7 @@ def test_a_long_dead_track_passes_its_id_to_no_one(strategy, source, coast):
 def test_a_source_back_from_a_pause_keeps_its_ids():
     fusion = centre()
     outputs = [fusion.receive("A", at(k), {local("a", 0, k)})[1] for k in (0, 1, 2, 500)]
-    assert outputs[0] == outputs[-1]
+    assert outputs[0] == outputs[-1] and len(outputs[0]) == 1
 
 
 @every_strategy
@@ -342,7 +342,7 @@ def test_a_nonlinear_predictor_predicts_each_component():
     fusion = centre(predictor=predictor)
     fusion.receive("A", at(0), {Track([state])})
     _, (fused,) = fusion.receive("B", at(3), set())
-    for found, component in zip(fused.components, state.components):
+    for found, component in zip(fused.components, state.components, strict=True):
         assert_alike(found, predictor.predict(component, at(3)))
 
 

@@ -87,15 +87,32 @@ def test_wild_reports_on_one_false_path_make_no_phantom():
     assert len(run.ids) == SHIPS and run.centre.counts["ais"]["tracks_left_out"] == 3
 
 
+def test_wild_reports_in_a_row_that_bear_out_no_path_are_each_left_out():
+    ais, _ = harbour(radar=False)
+    for t, thrown in (42, 5e4), (52, -9e4), (62, 2e5):
+        message(ais, t).state_vector[0] += thrown
+    run = fused(ais)
+    assert len(run.ids) == SHIPS and errors(run).max() < 60
+    assert run.centre.counts["ais"]["tracks_left_out"] == 3
+
+
+def test_a_wild_report_under_a_shared_id_displaces_neither_target():
+    rng = np.random.default_rng(0)
+    ais = [("ais", t, [report(t // 5 % 2, t, rng, 5, "one")]) for t in range(0, 180, 5)]
+    message(ais, 100).state_vector[0] += 5e4
+    run = fused(ais)
+    assert len(run.ids) == len(run.last) == 2 and errors(run).max() < 30
+    assert run.said("'one'", "far off its path")
+
+
 @every_way
 @pytest.mark.parametrize("length", [2, 5])
 def test_a_track_that_returns_to_its_path_has_its_id_back(way, length):
     places = [120 * t + 6e4 * (30 <= t < 30 + 2 * length) for t in range(0, 60, 2)]
     reports = [("ais", 2 * k, [seen("a", x, 2 * k, 120, 15)]) for k, x in enumerate(places)]
     run = fused(reports, **way)
-    assert [track.id for track in run.last] == [
-        track.id for track in run.outputs[at(20 + bool(way.get("output_interval")))]
-    ]
+    (before,), (after,) = run.outputs[at(20 + bool(way.get("output_interval")))], run.last
+    assert after.id == before.id and after.x == pytest.approx(places[-1])
 
 
 def test_a_manoeuvre_that_the_model_does_not_cover_keeps_its_id():

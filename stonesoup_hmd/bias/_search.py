@@ -187,6 +187,6 @@ def _together(picture: Picture) -> Array:
     """For each two sources, the number of groups that have tracks of both."""
     members = picture.members
     groups, slots = (members >= 0).nonzero()
-    has = np.zeros((len(members), len(picture.channels)))
+    has = np.zeros((len(members), len(picture.names)))
     has[groups, picture.tracks.source[members[groups, slots]]] = 1
     return has.T @ has

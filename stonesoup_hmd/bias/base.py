@@ -28,12 +28,12 @@ class BiasMonitor(CentreComponent):
         :meta private:
         """
 
+    @abstractmethod
     def correction(self, source: Hashable) -> Correction | None:
         """What puts a source right, if it needs anything.
 
         :meta private:
         """
-        return None
 
     def widened(self, picture: Picture, groups: Array, estimates: Estimates) -> Estimates:
         """Fused estimates, with the doubt about the biases added to their covariances.

@@ -73,8 +73,7 @@ class FusionCentre(Tracker):
         default="merge", doc="``'merge'`` (default) or ``'prune'``; see :func:`feed_back`."
     )
     frames: Mapping[str, SourceFrame | Sequence[int]] = Property(
-        default=None,
-        doc="Short for :attr:`FusionSource.frame`, by source name.",
+        default=None, doc="Short for :attr:`FusionSource.frame`, by source name."
     )
     prior: GaussianState = Property(
         default=None,
@@ -86,29 +85,22 @@ class FusionCentre(Tracker):
         doc="Short for the associator's ``gate_probability``. 1 turns the gate off, and makes "
         ":class:`GateAssociator` the default.",
     )
-    correlation: float = Property(
-        default=0.0,
-        doc="Short for the associator's ``correlation``.",
-    )
+    correlation: float = Property(default=0.0, doc="Short for the associator's ``correlation``.")
     confirmation: tuple[int, int] = Property(
-        default=(1, 1),
-        doc="Short for :attr:`TrackManager.confirmation`.",
+        default=(1, 1), doc="Short for :attr:`TrackManager.confirmation`."
     )
     max_age: datetime.timedelta = Property(
-        default=None,
-        doc="Short for :attr:`FusionSource.max_age`, for every source.",
+        default=None, doc="Short for :attr:`FusionSource.max_age`, for every source."
     )
     coast_time: datetime.timedelta = Property(
-        default=datetime.timedelta(0),
-        doc="Short for :attr:`TrackManager.coast_time`.",
+        default=datetime.timedelta(0), doc="Short for :attr:`TrackManager.coast_time`."
     )
     incremental: Collection[str] = Property(
         default=None,
         doc="Short for :attr:`FusionSource.incremental`; the names of all such sources.",
     )
     independent_starts: bool = Property(
-        default=False,
-        doc="Short for the strategy's ``independent_starts``.",
+        default=False, doc="Short for the strategy's ``independent_starts``."
     )
     max_history: int = Property(
         default=None, doc="The most states that a fused track keeps. By default, all."
