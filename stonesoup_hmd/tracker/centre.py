@@ -31,9 +31,7 @@ from .manager import TrackManager
 from .metadata import MetadataFuser
 
 Output = tuple[Any, set[Track]]
-_SCHEMA = schema_of(
-    "relay", components="_components", stepper="_stepper", inbox="_inbox", iterators="_iterators"
-)
+_SCHEMA = schema_of("relay", "_components", "_stepper", "_inbox", "_iterators")
 
 
 class FusionCentre(Tracker):
@@ -75,8 +73,7 @@ class FusionCentre(Tracker):
         default="merge", doc="``'merge'`` (default) or ``'prune'``; see :func:`feed_back`."
     )
     frames: Mapping[str, SourceFrame | Sequence[int]] = Property(
-        default=None,
-        doc="Short for :attr:`FusionSource.frame`, by source name.",
+        default=None, doc="Short for :attr:`FusionSource.frame`, by source name."
     )
     prior: GaussianState = Property(
         default=None,
@@ -88,29 +85,22 @@ class FusionCentre(Tracker):
         doc="Short for the associator's ``gate_probability``. 1 turns the gate off, and makes "
         ":class:`GateAssociator` the default.",
     )
-    correlation: float = Property(
-        default=0.0,
-        doc="Short for the associator's ``correlation``.",
-    )
+    correlation: float = Property(default=0.0, doc="Short for the associator's ``correlation``.")
     confirmation: tuple[int, int] = Property(
-        default=(1, 1),
-        doc="Short for :attr:`TrackManager.confirmation`.",
+        default=(1, 1), doc="Short for :attr:`TrackManager.confirmation`."
     )
     max_age: datetime.timedelta = Property(
-        default=None,
-        doc="Short for :attr:`FusionSource.max_age`, for every source.",
+        default=None, doc="Short for :attr:`FusionSource.max_age`, for every source."
     )
     coast_time: datetime.timedelta = Property(
-        default=datetime.timedelta(0),
-        doc="Short for :attr:`TrackManager.coast_time`.",
+        default=datetime.timedelta(0), doc="Short for :attr:`TrackManager.coast_time`."
     )
     incremental: Collection[str] = Property(
         default=None,
         doc="Short for :attr:`FusionSource.incremental`; the names of all such sources.",
     )
     independent_starts: bool = Property(
-        default=False,
-        doc="Short for the strategy's ``independent_starts``.",
+        default=False, doc="Short for the strategy's ``independent_starts``."
     )
     max_history: int = Property(
         default=None, doc="The most states that a fused track keeps. By default, all."
@@ -135,8 +125,8 @@ class FusionCentre(Tracker):
     )
     bias_estimator: BiasEstimator = Property(
         default=None,
-        doc="Estimates and corrects each source's bias. By default nothing is corrected, and the "
-        "centre only warns of a source that is plainly biased or overconfident.",
+        doc="Estimates and corrects each source's bias. By default the centre only warns of a "
+        "source that is plainly biased, and widens covariances that are plainly too small.",
     )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -323,6 +313,8 @@ class FusionCentre(Tracker):
             raise FusionError("the centre has no sources to pull from; give some, or use receive")
         with self._working():
             stepper.adopt_feedback()
+        # ``late_news`` is a change at the time that was last given out. If the sources end before
+        # time moves on, that time is given once more.
         start, late_news, outside, final = stepper.store.now, False, False, False
         while stepper.store.now == start:
             changed = self._step(final)
