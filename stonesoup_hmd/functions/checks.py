@@ -211,6 +211,11 @@ def checked_weights(
     return weights / weights.sum(-1, keepdims=True)
 
 
+def check_flag(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise FusionError(f"{name} is {value!r}; give True or False")
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise FusionError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")

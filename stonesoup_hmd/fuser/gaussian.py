@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from stonesoup.base import Property
 
 from ..functions.association import check_correlation
+from ..functions.checks import check_flag
 from ..functions.correlated import correlated_rule
 from ..functions.densities import Mixture
-from ..functions.errors import FusionError
 from ..functions.intersection import (
     ellipsoidal_rule,
     inverse_intersection_rule,
@@ -45,8 +45,7 @@ class InverseCovarianceIntersectionFuser(WeightedFuser):
 
     def check_properties(self) -> None:
         super().check_properties()
-        if self.pairwise not in (True, False):
-            raise FusionError(f"pairwise is {self.pairwise!r}; give True or False")
+        check_flag("pairwise", self.pairwise)
 
     def combine(self, inputs: Sequence[Mixture], weights: Array) -> Mixture:
         rule = pairwise_inverse_intersection_rule if self.pairwise else inverse_intersection_rule

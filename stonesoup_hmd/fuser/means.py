@@ -7,7 +7,7 @@ from stonesoup.base import Property
 from stonesoup.types.state import GaussianState
 
 from ..functions.arithmetic import arithmetic_rule
-from ..functions.checks import check_choice
+from ..functions.checks import check_choice, check_flag
 from ..functions.densities import Mixture
 from ..functions.errors import FusionError
 from ..functions.harmonic import DENOMINATORS, even_harmonic_mean, harmonic_rule
@@ -51,8 +51,7 @@ class HarmonicMeanFuser(WeightedFuser):
     def check_properties(self) -> None:
         super().check_properties()
         check_choice("denominator", self.denominator, DENOMINATORS)
-        if self.limit_spread not in (True, False):
-            raise FusionError(f"limit_spread is {self.limit_spread!r}; give True or False")
+        check_flag("limit_spread", self.limit_spread)
         if self.limit_spread and self.denominator != "pairwise":
             raise FusionError(
                 f"limit_spread does not apply to the {self.denominator} denominator; use "

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from stonesoup.base import Base
 
-from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..migration.version2 import opened
 from .memory import restore_memory, restore_properties, state_of
@@ -61,8 +60,3 @@ class CentreComponent(Base):
         restore_properties(self, checkpoint)
         self.reset()
         restore_memory(self, self._schema, checkpoint)
-
-
-def check_flag(name: str, value: object) -> None:
-    if value not in (True, False):
-        raise FusionError(f"{name} is {value!r}; give True or False")

@@ -3,6 +3,7 @@
 import numpy as np
 from stonesoup.base import Property
 
+from ..functions.checks import check_flag
 from ..functions.correlated import likelihood_weights
 from ..functions.joint import predicted, uncorrelated, updated
 from ..functions.linalg import Array, apply, diagonal, gram, semidefinite, transpose
@@ -10,7 +11,6 @@ from ..functions.tracklet import tracklet
 from ..imm.linear import is_linear
 from ..picture import Estimates, Picture
 from ..picture.batches import in_batches
-from ..picture.component import check_flag
 from ..picture.estimates import alike
 from ..picture.fusion import differences
 from ..picture.memory import schema_of

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from stonesoup.base import Property
 
+from ..functions.checks import check_flag
 from ..functions.densities import Mixture
 from ..functions.linalg import Array
 from ..functions.tracklet import Tracklet, add_tracklet, tracklet
 from ..fuser import NaiveFuser
 from ..picture import Estimates, Picture
-from ..picture.component import check_flag
 from ..picture.estimates import masked
 from ..picture.fusion import differences, fuse, in_step, joined
 from ..picture.memory import schema_of

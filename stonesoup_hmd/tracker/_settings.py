@@ -17,14 +17,13 @@ from ..bias import BiasEstimator
 from ..bias.watch import BiasWatch
 from ..frame import GeodeticFrame, SourceFrame
 from ..frame.placement import CommonOrigin, wrapped_readers
-from ..functions.checks import as_floats, check_choice, check_count, check_gaussians
+from ..functions.checks import as_floats, check_choice, check_count, check_flag, check_gaussians
 from ..functions.densities import Gaussian
 from ..functions.errors import FusionError
 from ..functions.linalg import Array
 from ..functions.modes import ONTO_MODES
 from ..fuser import Fuser
 from ..picture.channel import Channel
-from ..picture.component import check_flag
 from ..picture.motion import Motion
 from ..picture.times import check_duration, span
 from ..strategy import STRATEGIES, FusionStrategy
