@@ -77,6 +77,7 @@ def test_ais_takes_its_time_from_around_it_and_its_size_from_a_later_message():
     [
         ([], "2.0,120.0,T,10.0,90.0,T,,,N", 3704),
         (["HEHDT,100.0,T"], "2.0,20.0,R,18.52,90.0,T,,,K", 2000),
+        (["HETHS,100.0,A", "HETHS,7.0,V"], "2.0,20.0,R,18.52,90.0,T,,,K", 2000),
         (["HCHDG,104.0,1.0,E,5.0,W"], "2.0,20.0,R,11.508,90.0,T,,,S", 3218.688),
     ],
 )
@@ -123,6 +124,9 @@ def test_one_boats_log_fuses_its_ais_with_its_radar(fuse, flags):
         (sentence("RATTM,01,2.0,20.0,T,,,T,,,N,,T,,130000"), "no recent position"),
         (sentence("RATTM,01,2.0,20.0,T,,,T,,,N,,L,"), "has lost"),
         (sentence("RATTM,01,far,20.0,T,,,T,,,N,,T,"), "cannot be read"),
+        (sentence("RATTM,01,-2.0,20.0,T,,,T,,,N,,T,"), "no position"),
+        (sentence("RATLL,01,5000.0,,00100.0,,,120000,T,"), "no position"),
+        pytest.param(3000 * sentence(rmc(NOON, 50, 1)).strip() + "\n", "limit", id="long"),
         ("noise\n", "not an NMEA sentence"),
     ],
 )
@@ -131,6 +135,73 @@ def test_a_bad_sentence_costs_only_itself(line, cause):
     with pytest.warns(FusionWarning, match=f"line 3 .*{cause}"):
         found = read("".join([*good[:2], line, good[2]]).encode())
     assert set(found.ids) == {"1", "2"} and list(found.left_out) == [3]
+
+
+@pytest.mark.parametrize(
+    "before, settings",
+    [
+        ("2026/03/14 12:00:00 ", {}),
+        ("2026-03-14 12:00:00,000 - INFO - the receiver on the north pier - ", {}),
+        ("2026-03-14 13:00:00 +0100 ", {}),
+        ("2026-03-14T13:00:00+01,pier,", {}),
+        ("2026-03-14 13:00:00 ", {"timezone": "Europe/Oslo"}),
+        ("2026-03-14T12:00:00Z\t", {"timezone": "Europe/Oslo"}),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_loggers_stamps(before, settings, encoding):
+    text = "# Recorded\n# on the pier\n" + before + sentence(ais_position(5, 50, 1))
+    assert seconds(read(text.encode(encoding), **settings)) == [NOON]
+
+
+def test_stamps_that_the_gps_belies_are_doubted():
+    lines = (
+        f"2026-03-14 13:00:00 {sentence(s)}" for s in (rmc(NOON, 5, 1), ais_position(5, 5, 1))
+    )
+    with pytest.warns(FusionWarning, match=r"by \+3,600 s.*timezone"):
+        read("".join(lines).encode())
+
+
+def test_a_gps_keeps_the_time_between_tag_blocks_and_without_a_fix():
+    lines = [sentence(ais_position(1, 50, 1), 1_773_489_600)]
+    for mmsi, clock in enumerate(
+        [
+            rmc(NOON + 10, 50, 1),
+            "GPRMC,120020,V,,,,,,,060180,,,N",
+            "GPRMC,000003,V,,,,,,,060180,,,N",
+            "GPZDA,120030,,,,,",
+            f"GNGNS,120040,{made.place(50, 1)},AN,08,1.0,2,3,,",
+        ],
+        2,
+    ):
+        lines += [sentence(clock), sentence(ais_position(mmsi, 50, 1))]
+    assert seconds(read("".join(lines).encode())) == [NOON + t for t in (0, 10, 20, 20, 30, 40)]
+
+
+def test_ais_seconds_count_between_clocks_that_are_a_minute_apart():
+    reports = [ais_position(5, 50 + t / 1e5, 1, second=t) for t in range(5, 60, 10)]
+    found = read([rmc(NOON, 50, 1), *reports, rmc(NOON + 60, 50, 1)])
+    assert seconds(found) == list(range(NOON + 5, NOON + 60, 10))
+    with pytest.warns(FusionWarning, match="1 reports may be timed early"):
+        read([rmc(NOON, 50, 1), reports[0], rmc(NOON + 600, 50, 1)])
+
+
+def test_no_radar_report_is_dropped_in_silence():
+    first, second = (f"RATTM,01,{miles},20.0,T,,,T,,,N,A\0B,T," for miles in (2, 3))
+    with pytest.warns(FusionWarning, match="line 3 .*another position"):
+        found = read([rmc(NOON, 50, 1), first, second, "RATTM,02,2,9,T,,,T,,,N,C,T,"])
+    assert found.metadata["target_name"].tolist() == ["A B", "C"]
+    with pytest.warns(FusionWarning, match="not used: TTD"):
+        read([rmc(NOON, 50, 1), first, "RATTD,01,01,0,abc,0"])
+    with pytest.raises(FusionError, match="it has no vessel's AIS position, TTM or TLL"):
+        read([rmc(NOON, 50, 1)])
+
+
+def test_settings_for_a_tables_spellings_do_not_change_what_is_decoded():
+    log = [rmc(NOON, 50, 1), ais_position(5, 1.125, 2.125)]
+    found = read(log, decimal=",", time_format="%H:%M")
+    assert found.positions.tolist() == [[2.125, 1.125]] and seconds(found) == [NOON]
+    assert "It is not a table, so decimal is not needed." in found.assumptions
 
 
 def blocks(category, record, count=6):
@@ -162,6 +233,34 @@ def test_asterix_velocities_and_midnight():
     found = read(b"".join(block(62, own) for own in records), date="2026-03-14")
     assert seconds(found) == list(range(86_397, 86_403))
     assert found.velocities[0] == pytest.approx([-3.25, 4])
+
+
+def test_the_velocity_of_category_010_is_in_quarters():
+    record = made.cat010(100, 1, 0, 0) | {9: made.number(-2, 2) + made.number(40, 2)}
+    assert read(block(10, record)).velocities[0] == pytest.approx([-0.5, 10])
+
+
+def test_what_category_021_disowns_is_not_used():
+    anonymous, beyond_range = {2: b"\x60"}, {26: b"\xff\xff\x00\x00"}
+    found = read(block(21, made.cat021(100, 1, 40, 2, 100) | anonymous | beyond_range))
+    assert found.ids.tolist() == ["~000001"] and not found.identity_keys
+    assert not found.velocities.any()
+
+
+def test_a_report_keeps_the_only_height_that_it_has():
+    geometric = made.cat021(100, 1, 40, 2, 0) | {16: made.number(5000 / 6.25, 2)}
+    del geometric[21]
+    found = read(block(21, geometric, made.cat021(100, 2, 41, 2, 100)))
+    assert found.positions[:, 2] == pytest.approx([1524, 3048])
+
+
+def test_a_sensor_of_plots_costs_the_others_nothing():
+    plots = [made.cat048(t, 0, 9000, 30, 10) for t in range(100, 103)]
+    plots = b"".join(block(48, {k: v for k, v in own.items() if k != 11}) for own in plots)
+    with pytest.raises(FusionError, match="is a plot, with no track number"):
+        read(plots)
+    with pytest.warns(FusionWarning, match="is a plot"):
+        assert read(plots + b"".join(SURFACE)).rows_used == 60
 
 
 def test_each_asterix_sensor_is_a_source(fuse):

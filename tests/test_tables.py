@@ -15,9 +15,10 @@ from stonesoup.serialise import YAML
 from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
-from stonesoup.types.state import GaussianState, ParticleState, SqrtGaussianState
+from stonesoup.types.state import GaussianState, InformationState, ParticleState, SqrtGaussianState
 from stonesoup.types.track import Track
 from stonesoup.types.update import GaussianStateUpdate
+from stonesoup.writer.yaml import YAMLWriter
 
 from stonesoup_hmd import (
     FusionError,
@@ -244,9 +245,9 @@ def test_open_files_gzip_and_frames_read_as_the_file_does(tmp_path):
     pandas = pytest.importorskip("pandas")
     (path := tmp_path / "a.csv").write_text(PLAIN)
     (packed := tmp_path / "no suffix").write_bytes(gzip.compress(PLAIN.encode("utf-16")))
-    expected, frame = (
-        TrackFileReader(path).contents,
-        pandas.read_csv(path, float_precision="round_trip"),
+    expected = TrackFileReader(path).contents
+    frame = pandas.DataFrame(
+        {"time": range(5), "id": "a", "x": range(100, 150, 10), "y": 2000 / 3}
     )
     stamped = frame.drop(columns="time").set_axis(pandas.to_datetime(frame.time.values, unit="s"))
     lasting = frame.assign(time=pandas.to_timedelta(frame.time, unit="s"))
@@ -371,3 +372,128 @@ def test_yaml_states_in_another_order_are_refused():
     ]
     with pytest.raises(FusionError, match="not x, vx, y, vy.*mapping"):
         TrackFileReader(io.StringIO(YAML().dumps([Track(states)])))
+
+
+@pytest.mark.parametrize(
+    "title", ["#" * 80, "! Trial 4", '{"run": 4}', "time: noon\nship: Hello!", "BZh9", "PAR1"]
+)
+def test_a_title_does_not_make_a_table_another_format(title):
+    assert TrackFileReader(io.StringIO(f"{title}\n{PLAIN}")).contents.rows_used == 5
+
+
+def test_cells_that_look_like_sentences_do_not_make_a_table_nmea():
+    assert set(read("id,time,x,y", [["$ABCD", t, 9 * t, 0] for t in range(4)]).ids) == {"$ABCD"}
+
+
+def test_a_frames_values_are_not_respelt():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"time": [0, 1, 2], "id": [7, None, 7], "x": 1.234, "y": 500.0})
+    for given in frame, frame.set_index("time").set_index("id", append=True, drop=False):
+        with pytest.warns(FusionWarning, match="line 3 has no id"):
+            found = TrackFileReader(given, decimal=",").contents
+        assert set(found.ids) == {"7"} and found.positions.tolist() == [[1.234, 500]] * 2
+    with pytest.raises(FusionError, match="path is a Series"):
+        TrackFileReader(frame.x)
+
+
+def test_an_open_file_that_cannot_be_read_is_refused():
+    (closed := io.StringIO(PLAIN)).close()
+    cut = gzip.open(io.BytesIO(gzip.compress(PLAIN.encode())[:-9]))  # noqa: SIM115
+    for given, cause in (closed, "closed file"), (cut, "ended before"):
+        with pytest.raises(FusionError, match=f"cannot be read.*{cause}"):
+            TrackFileReader(given)
+
+
+@pytest.mark.parametrize(
+    "cell", ["[50.5  1.25]", '"50,5 1,25"', '"50,5, 1,25"', "50 30.0 N 001 15.0 E", "50.5/1.25"]
+)
+def test_more_spellings_of_a_position_in_one_cell(cell):
+    assert read("time,id,position", [[0, 1, cell]]).positions.tolist() == [[1.25, 50.5]]
+
+
+@pytest.mark.parametrize(
+    "cell, cause",
+    [('"({}, 20)"', "too fast to be degrees"), ("POINT Z ({} 50 300)", "not two angles")],
+)
+def test_a_cell_that_is_not_two_angles_is_refused(cell, cause):
+    with pytest.raises(FusionError, match=cause):
+        read("time,id,position", [[t, 1, cell.format(5 * t)] for t in range(5)])
+
+
+def test_a_position_column_that_is_named_is_used_or_missed():
+    table = "time,id,x,y,fix", [[0, 1, 5, 6, "50 1"]]
+    assert read(*table, columns={"position": "fix"}).positions.tolist() == [[1, 50]]
+    with pytest.raises(FusionError, match="gives 'place' for position"):
+        read(*table, columns={"position": "place"})
+
+
+@pytest.mark.parametrize(
+    "bad, cause",
+    [
+        ([5000, 3000, "", ""], "azimuth of over"),
+        ([5000, 30, 1000, ""], "elevation of over.*altitude"),
+        ([5000, 30, "", 9000], "more than its range"),
+    ],
+)
+def test_a_polar_row_that_cannot_be_is_left_out(bad, cause):
+    with pytest.warns(FusionWarning, match=f"line 3 .*{cause}"):
+        found = read("time,id,range_m,az,el,alt", [[0, 1, 5000, 30, 1, ""], [1, 1, *bad]])
+    assert found.rows_used == 1
+
+
+@pytest.mark.parametrize("position", ["range,azimuth", "position"])
+def test_a_header_alone_has_no_rows(position):
+    with pytest.warns(FusionWarning, match="no rows below the header"):
+        assert read(f"time,id,{position}", []).rows_used == 0
+
+
+def test_a_sensor_with_no_positions_costs_the_others_nothing(fuse):
+    rows = [
+        [t, own, 1, *([""] * 2 if own == "c" else [9 * t, 0])] for t in range(9) for own in "abc"
+    ]
+    run = fuse(save("log.csv", "time,sensor,id,x,y", rows))
+    assert pairs(run.last) == {(("a", "1"), ("b", "1"))} and "'c' gives no position" in run.warned
+
+
+def test_a_row_of_totals_does_not_join_sensors_tracks():
+    rows = [[0, "a", 1, 0, 0], [0, "b", 1, 900, 0], ["Total", "", 2, 900, 0]]
+    with pytest.warns(FusionWarning, match="line 4"):
+        assert set(read("time,sensor,id,x,y", rows).ids) == {"a:1", "b:1"}
+
+
+def test_the_ids_of_one_scan_are_not_row_numbers():
+    assert len(set(read("time,id,target,x,y", [[0, k, "car", k, 0] for k in range(6)]).ids)) == 6
+
+
+def test_a_slow_target_with_coarse_positions_is_in_metres():
+    assert not read("time,id,x,y", [[10 * t, 1, 30 + t / 20, 40] for t in range(6)]).geodetic
+
+
+@pytest.mark.parametrize("noon, unit", [(43_200_000, "ms"), (120_000, "hhmmss")])
+def test_a_time_of_day_that_is_not_in_seconds_asks_for_its_unit(noon, unit):
+    with pytest.raises(FusionError, match=f"over a day's seconds.*'{unit}'"):
+        read("time_of_day,id,x,y", [[noon, 1, 0, 0]])
+    assert seconds(read("time_of_day,id,x,y", [[noon, 1, 0, 0]], units={"time": unit})) == [43_200]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_yaml_of_longitude_and_latitude_is_not_read_as_metres(tmp_path, encoding):
+    text = "time,mmsi,lat,lon\n" + "".join(f"{10 * t},5,{50 + t / 2000},1\n" for t in range(4))
+    reader = TrackFileReader(io.StringIO(text))
+    with YAMLWriter(tmp_path / "a", tracks_source=reader) as writer:
+        writer.write()
+    found = TrackFileReader(io.BytesIO((tmp_path / "a").read_text().encode(encoding))).contents
+    assert found.geodetic and (found.means == reader.contents.means).all()
+    assert (found.covars == reader.contents.covars).all()
+
+
+def test_yaml_that_may_be_in_degrees_a_second_is_doubted():
+    track = Track([GaussianState([1, 1e-4, 50, 0], 1e-8 * np.eye(4), START)])
+    with pytest.warns(FusionWarning, match="enough to be degrees"):
+        TrackFileReader(io.StringIO(YAML().dumps([track])))
+
+
+def test_an_information_state_in_yaml_gives_its_moments():
+    track = Track([InformationState([4, 8, 12, 0], 4 * np.eye(4), START)])
+    found = TrackFileReader(io.StringIO(YAML().dumps([track]))).contents
+    assert found.means.tolist() == [[1, 2, 3, 0]] and (found.covars == np.eye(4) / 4).all()

@@ -98,7 +98,7 @@ class ColumnLayout:
         for role, wanted in self._named.items():
             names = [None if name and name.role == role else name for name in names]
             if wanted is not None:
-                place = self._find(role, wanted)
+                place = find_column(self._header, role, wanted, self._log)
                 own = recognise(self._header[place])
                 unit = own.unit if own else _unit_in(self._header[place], kind_of(role))
                 self._take(place, Name(role, own.alias if own else "", 0, unit))
@@ -131,19 +131,6 @@ class ColumnLayout:
 
     def _take(self, place: int, name: Name) -> None:
         self.roles[name.role] = Column(place, self._header[place].strip(), name.alias, name.unit)
-
-    def _find(self, role: str, wanted: str) -> int:
-        for form in (str.strip, squashed, lambda name: squashed(bracketed_unit(name)[0])):
-            places = [i for i, name in enumerate(self._header) if form(name) == form(wanted)]
-            if len(places) == 1:
-                return places[0]
-        raise self._log.error(
-            f"{self._log.setting('columns')} gives {wanted!r} for {role}, but no single column "
-            f"has that name; {self._listing()}"
-        )
-
-    def _listing(self) -> str:
-        return "its header has " + ", ".join(quoted(name.strip()) for name in self._header[:30])
 
     def _drop(self, *roles: str) -> None:
         for role in roles:
@@ -212,7 +199,7 @@ class ColumnLayout:
         if column := self.roles.get("id"):
             # A database export numbers its rows, and calls that "id".
             numbers_rows = bool(rivals) and not _repeats(table.column(column.place))
-            rivals = [own for own in rivals if numbers_rows and _repeats(table.column(own.place))]
+            rivals = [own for own in rivals if numbers_rows and self._lasts(own, table)]
         else:
             labels = enumerate(name.strip() for name in self._header)
             rivals += [
@@ -221,6 +208,11 @@ class ColumnLayout:
         if rivals:
             self.roles["id"] = rivals[0]
             self._log.assume(f"Each {rivals[0].label} is one track.")
+
+    def _lasts(self, column: Column, table: TextTable) -> bool:
+        """Whether a value comes again at another time, as a track's id does."""
+        times = (table.column(own.place) for r, own in self.roles.items() if kind_of(r) == "time")
+        return _repeats([row[0] for row in set(zip(table.column(column.place), *times))])
 
     def _read_units(self, table: TextTable, given: Mapping[str, str]) -> None:
         measured = {role: column for role, column in self.roles.items() if kind_of(role)}
@@ -290,7 +282,25 @@ class ColumnLayout:
             return
         if len(roles) < 2 and max([*table.lines[-1:], *self._log.left_out, 0]) > LINES_SEARCHED:
             example += f". The header must be within the first {LINES_SEARCHED} lines"
-        raise self._log.error(f"no column gives the {lacking}; {self._listing()}. Set {example}")
+        raise self._log.error(
+            f"no column gives the {lacking}; {_listing(self._header)}. Set {example}"
+        )
+
+
+def find_column(header: list[str], role: str, wanted: str, log: Log) -> int:
+    """The place of the column that the user has named for a role."""
+    for form in (str.strip, squashed, lambda name: squashed(bracketed_unit(name)[0])):
+        places = [i for i, name in enumerate(header) if form(name) == form(wanted)]
+        if len(places) == 1:
+            return places[0]
+    raise log.error(
+        f"{log.setting('columns')} gives {wanted!r} for {role}, but no single column has that "
+        f"name; {_listing(header)}"
+    )
+
+
+def _listing(header: list[str]) -> str:
+    return "its header has " + ", ".join(quoted(name.strip()) for name in header[:30])
 
 
 def _repeats(cells: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """From whatever holds the rows to a table of text. A format is told by its content."""
 
+import datetime
 import gzip
 import io
 import os
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 from . import _yaml
 from ._log import Log
-from ._text import TextTable, read_table
+from ._text import LINES_SEARCHED, TextTable, encoding_of, lenient_lines, read_table
 from .format import MAX_UNPACKED
 from .sensors import asterix, nmea
 
@@ -52,11 +53,14 @@ _FOREIGN = (
 )
 
 
-class TextSettings(NamedTuple):
+class OpenSettings(NamedTuple):
     encoding: str | None
     delimiter: str | None
-    #: How likely some cells are to be the header.
+    #: How many roles some cells would fill, were they the header.
     score: Callable[[list[str]], int]
+    decimal: str | None
+    edition: str | None
+    zone: datetime.tzinfo | None
 
 
 def path_of(given: Any) -> Path | None:
@@ -67,57 +71,75 @@ def path_of(given: Any) -> Path | None:
     return Path(name) if isinstance(name, str) and os.path.isfile(name) else None
 
 
-def open_table(given: Any, text: TextSettings, edition: str | None, log: Log) -> TextTable:
-    try:
-        if isinstance(given, str | os.PathLike):
+def open_table(given: Any, settings: OpenSettings, log: Log) -> TextTable:
+    if isinstance(given, str | os.PathLike):
+        try:
             with open(given, "rb") as file:
-                return _read(
-                    file if file.seekable() else io.BytesIO(file.read()), text, edition, log
-                )
-        data: str | bytes
-        if hasattr(given, "to_csv"):
-            data, text = _as_csv(given, log), text._replace(delimiter=",")
-        else:
+                return _read(file if file.seekable() else io.BytesIO(file.read()), settings, log)
+        except OSError as error:
+            raise log.error(f"it cannot be read ({error.strerror or error})") from None
+    data: str | bytes
+    if hasattr(given, "to_csv"):
+        data, settings = _as_csv(given, settings.decimal, log), settings._replace(delimiter=",")
+    else:
+        try:
             data = given.read()
-    except OSError as error:
-        raise log.error(f"it cannot be read ({error.strerror or error})") from None
-    except UnicodeError:
-        raise log.error(
-            "it is not in the encoding that it was opened in; open it as 'rb'"
-        ) from None
+        except UnicodeError:
+            cause = "it is not in the encoding that it was opened in; open it as 'rb'"
+            raise log.error(cause) from None
+        except (OSError, ValueError, EOFError, zlib.error) as error:
+            raise log.error(f"it cannot be read ({error})") from None
     if isinstance(data, str):
-        data, text = data.encode("utf-8", "replace"), text._replace(encoding="utf-8")
-    return _read(io.BytesIO(data), text, edition, log)
+        data, settings = data.encode("utf-8", "replace"), settings._replace(encoding="utf-8")
+    return _read(io.BytesIO(data), settings, log)
 
 
-def _as_csv(frame: Any, log: Log) -> str:
+def _as_csv(frame: Any, decimal: str | None, log: Log) -> str:
     """A data frame's text, which keeps every digit. An index that means something is a column."""
-    if any(frame.index.names):
-        frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))
-    elif frame.index.dtype.kind in "Mm":
+    if levels := [name for name in frame.index.names if name and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    elif frame.index.dtype.kind in "Mm" and not frame.index.name:
         frame = frame.rename_axis("datetime").reset_index(allow_duplicates=True)
     frame = frame.apply(lambda own: own.dt.total_seconds() if own.dtype.kind == "m" else own)
     log.assume("The frame's first row counts as line 2, as it would in a file.")
-    return frame.to_csv(index=False)
+
+    def spelt(number: float) -> str:
+        # One missing id makes floats of the rest, and track 7 is not "7.0".
+        return str(number).removesuffix(".0").replace(".", decimal or ".")
+
+    return frame.to_csv(index=False, float_format=spelt)
 
 
-def _read(stream: Any, text: TextSettings, edition: str | None, log: Log) -> TextTable:
+def _read(stream: Any, settings: OpenSettings, log: Log) -> TextTable:
     size = stream.seek(0, os.SEEK_END)
     if (head := _head(stream)).startswith(b"\x1f\x8b"):
         size, stream = _unpack(stream, log)
         head = stream.peek(_HEAD)[:_HEAD]
-    for pattern, name, way in _FOREIGN:
-        if re.match(rb"(?:\xef\xbb\xbf)?(?:" + pattern + b")", head, re.DOTALL):
+    encoding = encoding_of(head)
+    start = head.decode(encoding or "utf-8", "replace").lstrip("\ufeff")
+    # Under a plain header it is a table, whatever its title or its cells look like.
+    is_table = _has_header(start, settings.score)
+    for pattern, name, way in () if is_table else _FOREIGN:
+        if re.match(pattern, head.removeprefix(b"\xef\xbb\xbf"), re.DOTALL):
             raise log.error(f"it is {name}, which is not read; {way}")
-    if asterix.recognises(head):
-        return asterix.decode(stream.read(), edition, log)
-    if edition is not None:
+    if not is_table and asterix.recognises(head):
+        return asterix.decode(stream.read(), settings.edition, log)
+    if settings.edition is not None:
         log.assume(f"It is not ASTERIX, so {log.setting('edition')} is not needed.")
-    if nmea.recognises(head):
-        return nmea.decode(stream, size, log)
-    if _yaml.recognises(head):
-        return _yaml.decode(stream, size, log)
-    return read_table(stream, head, size, *text, log)
+    if not is_table and nmea.recognises(start):
+        # A checksum is of bytes, which Latin-1 keeps as they are.
+        lines = lenient_lines(stream, encoding or "latin-1", size, log)
+        return nmea.decode(lines, settings.zone, log)
+    if not is_table and _yaml.recognises(start):
+        return _yaml.decode(lenient_lines(stream, encoding or "utf-8", size, log), log)
+    return read_table(stream, head, size, *settings[:3], log)
+
+
+def _has_header(start: str, score: Callable[[list[str]], int]) -> bool:
+    """Whether a line of plain text names as many columns as a time and a position take."""
+    lines = [] if "\0" in start else start.splitlines()[:LINES_SEARCHED]
+    plain = (line for line in lines if not re.search("[{}<>]", line))
+    return any(score(re.split("[,;\t|]", line)) >= 3 for line in plain)
 
 
 def _head(stream: Any) -> bytes:

@@ -15,6 +15,7 @@ from ._text import SHARE_OF_WORK, TextTable
 from ._times import TimeSettings, read_times
 from .contents import TrackFileContents
 from .format import MAX_SENSORS
+from .names import PLACING, recognise
 
 
 class Parsed:
@@ -27,11 +28,10 @@ class Parsed:
         settings: TimeSettings,
         log: Log,
     ) -> None:
-        split_position(table, columns, log)
+        columns = split_position(table, columns, log)
         self._table, self._decimal, self._log = table, decimal, log
-        self._columns = {role: name for role, name in columns.items() if role != "position"}
         said = len(log.assumptions)
-        self._layout = ColumnLayout(table, self._columns, units, log)
+        self._layout = ColumnLayout(table, columns, units, log)
         #: Each sensor's rows have a layout of their own, of which these may not be true.
         self._of_layout = log.assumptions[said:]
         self._numbers = Numbers(table, self._layout, decimal, log)
@@ -44,7 +44,8 @@ class Parsed:
         if (column := self._layout.roles.get("sensor")) is None:
             return {}
         cells = [cell.strip() or "unnamed" for cell in self._table.column(column.place)]
-        names = sorted({cell for cell, known in zip(cells, self._timed()) if known})
+        timed = ~np.isin(self._table.lines, list(self._log.left_out))
+        names = sorted({cell for cell, known in zip(cells, timed) if known})
         if len(names) > MAX_SENSORS:
             self._log.doubt(
                 f"{column.label!r} has {len(names):,} values, which is over the limit of "
@@ -52,10 +53,19 @@ class Parsed:
             )
             return {}
         own = np.array(cells, object)
-        return {name: np.flatnonzero(own == name) for name in names}
+        sensors = {name: np.flatnonzero(own == name) for name in names}
+        # A sensor may fill columns that the layout of the whole file has no use for.
+        roles = {i: n.role for i, name in enumerate(self._table.header) if (n := recognise(name))}
+        roles |= {column.place: role for role, column in self._layout.roles.items()}
+        placed = np.any([self._filled(i) for i, role in roles.items() if role in PLACING], 0)
+        for name in names if placed.any() else ():
+            if not placed[sensors[name]].any():
+                self._log.doubt(f"Sensor {name!r} gives no position, and is not used.")
+                del sensors[name]
+        return sensors
 
-    def _timed(self) -> Array:
-        return ~np.isin(self._table.lines, list(self._log.left_out))
+    def _filled(self, place: int) -> Array:
+        return np.array(self._table.column(place), object) != ""
 
     def whole(self, given: Given) -> TrackFileContents:
         """Every row. Where sensors use the same track numbers, each id gains its sensor's name."""
@@ -63,16 +73,14 @@ class Parsed:
         if len(self.sensors) < 2:
             return assemble(table, layout, self._numbers, self._times, given, log)
         log, choose = log.copy(), f"set {log.setting('sensor', *self.sensors)}"
-        first = next(
-            layout.roles[own] for own in ("latitude", "x", "range") if own in layout.roles
-        )
-        is_placed = np.array(table.column(first.place), object) != ""
+        is_placed = self._filled(next(layout.roles[r].place for r in PLACING if r in layout.roles))
         if not all(is_placed[rows].any() for rows in self.sensors.values()):
             raise log.error(f"its sensors give positions in different forms; {choose}")
         log.assume(f"It holds the tracks of several sensors; to read those of one, {choose}.")
         if (column := layout.roles.get("id")) and column.place not in layout.metadata.values():
             ids = np.array([cell.strip() for cell in table.column(column.place)], object)
-            if sum(len(set(ids[rows])) for rows in self.sensors.values()) > len(set(ids)):
+            used = [set(ids[rows]) - {""} for rows in self.sensors.values()]
+            if sum(map(len, used)) > len(set().union(*used)):
                 log.assume("Sensors share track numbers, so each id starts with its sensor.")
                 for name, rows in self.sensors.items():
                     ids[rows] = [own and f"{name}:{own}" for own in ids[rows]]

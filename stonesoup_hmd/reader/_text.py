@@ -6,7 +6,7 @@ import io
 import re
 from array import array
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import BinaryIO
 
@@ -36,6 +36,9 @@ _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f]{5}|[£¥¦¨¯³¹¼½¾¤ƒ
 
 class TextTable:
     """The rows below a header. Each column is kept as a few long strings, which is compact."""
+
+    #: Whether a decoder wrote the text, so that settings for a user's spellings do not apply.
+    is_decoded = False
 
     def __init__(self, header: list[str], rows: Iterator[tuple[int, list[str]]]) -> None:
         self.header = header
@@ -75,7 +78,7 @@ class TextTable:
     def set_column(self, index: int, cells: list[str]) -> None:
         self._blocks[index] = ["\0".join(cells)] if cells else []
 
-    def split_column(self, index: int, names: list[str], pairs: list[tuple]) -> None:
+    def split_column(self, index: int, names: list[str], pairs: list[Sequence[str]]) -> None:
         """Put two columns in the place of one."""
         self.header[index : index + 1], self._blocks[index : index + 1] = names, [[], []]
         for offset in (0, 1):
@@ -93,7 +96,7 @@ def read_table(
 ) -> TextTable:
     """Read the text. Its header is the early line, split in the way, that ``score`` likes best."""
     try:
-        found = _encoding(head[:64], encoding)
+        found = encoding_of(head, encoding)
         errors = "strict" if found else "surrogateescape"
         with io.TextIOWrapper(stream, found or "utf-8", errors, newline="") as text:
             lines = _lines(text, lambda: stream.tell() / size, log)
@@ -104,13 +107,24 @@ def read_table(
         raise log.error(f"it cannot be decoded ({error}); set {log.setting('encoding')}") from None
 
 
-def _encoding(start: bytes, given: str | None) -> str | None:
+def encoding_of(head: bytes, given: str | None = None) -> str | None:
+    """The encoding that a byte-order mark or zero bytes show, or else the one given."""
+    start = head[:64]
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return given if encoding == "utf-8" and not given else encoding
     if not given and start.count(0) > len(start) // 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     return given
+
+
+def lenient_lines(stream: BinaryIO, encoding: str, size: int, log: Log) -> Iterator[Line]:
+    """Each line with its number, for formats in which a bad byte costs only its record."""
+    for number, line in enumerate(io.TextIOWrapper(stream, encoding, "replace"), 1):
+        if not number % 4096:
+            log.progress(SHARE_OF_WORK * stream.tell() / size)
+        # The second is how Latin-1 reads a byte-order mark.
+        yield number, line.lstrip("\ufeff").removeprefix("\xef\xbb\xbf")
 
 
 def _lines(text: io.TextIOWrapper, share_read: Callable[[], float], log: Log) -> Iterator[Line]:

@@ -73,6 +73,8 @@ def read_times(
         if settings.day:
             log.assume(f"The times have their own dates, so {log.setting('date')} is not needed.")
         return read(settings, calendar and (calendar, table.column(calendar.place)))
+    if column.alias == "timeofday" and kind != "clock" and not (column.unit or settings.day):
+        _check_seconds(numbers.read(roles[0]), column, log)
     if column.alias == "utc":
         settings = settings._replace(zone=None)
     given = Column(-1, log.setting("date"), "date", "")
@@ -103,6 +105,16 @@ def _undated(
         return ""
     is_of_day = settings.day or column.alias == "timeofday" or column.unit == HHMMSS
     return "time of day" if is_of_day else "count"
+
+
+def _check_seconds(numbers: Array, column: Column, log: Log) -> None:
+    """Refuse a time of day that is too large for seconds, unless it only runs on past midnight."""
+    late = numbers[numbers > DAY + 60]
+    if 2 * len(late) > len(numbers) and (
+        late.min() > 3 * DAY or np.isfinite(_from_hhmmss(late)).all()
+    ):
+        choices = " or ".join(log.setting("units", time=unit) for unit in ("ms", HHMMSS, "s"))
+        raise log.error(f"{column.label!r} is {late[0]:.0f}, over a day's seconds; set {choices}")
 
 
 def _read_columns(

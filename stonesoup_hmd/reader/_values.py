@@ -8,7 +8,7 @@ from ..functions.linalg import Array
 from ._layout import ColumnLayout
 from ._log import Log
 from ._numbers import Numbers
-from ._positions import Rows, check_metres, from_polar
+from ._positions import Rows, check_degrees, check_metres, from_polar
 from .names import HEIGHTS, KNOT, PLACES, UNITS, kind_of
 
 #: AIS sends these for "not available".
@@ -83,6 +83,7 @@ def read_values(
 
     if layout.geodetic:
         positions = _longitude_and_latitude(layout, numbers, lines, log)
+        check_degrees(positions, rows, layout, log)
     elif not layout.polar:
         check_metres(positions := [read("x", "m"), read("y", "m")], rows, layout, log)
     if "speed" in roles:

@@ -1,11 +1,10 @@
 """Stone Soup's YAML tracks as rows. A tag only labels its data: nothing is imported or built."""
 
-import io
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from ruamel.yaml import YAML, YAMLError
@@ -13,13 +12,19 @@ from ruamel.yaml.constructor import SafeConstructor
 
 from ..functions.differences import moves_as_stated
 from ..functions.linalg import Array
+from ..picture.times import micros
 from ..types.label import IDENTITIES
 from ._log import Log
-from ._text import SHARE_OF_WORK, TextTable
-from .format import CARTESIAN, VERBATIM, to_cell
+from ._text import Line, TextTable
+from .format import CARTESIAN, GEODETIC, VERBATIM, to_cell
 from .sensors.rows import Row, as_table
 
 _SCALARS = str, int, float, datetime
+#: A line with one of Stone Soup's tags, or the start of what its writer gives for a scan.
+_SIGN = re.compile(r"^[ ?-]*(\w+: )?(&\w+ )?!stonesoup\w*\.|^---\s+time: .*\n\w+: [!\[]", re.M)
+#: In degrees, a position's variance is below the first, and beside m/s it is smaller than the
+#: velocity's by more than the second.
+_DEGREES_VARIANCE, _DEGREES_RATIO = 1e-5, 1e6
 _ORDER = (
     "its states are not x, vx, y, vy[, z, vz]; if you trust the file, read it with Stone Soup's "
     "YAMLTrackReader, and give that to fuse_recordings or TrackFileWriter with a mapping"
@@ -49,26 +54,24 @@ class _Constructor(SafeConstructor):
 _Constructor.add_multi_constructor("!", _Constructor.tagged)
 
 
-def recognises(head: bytes) -> bool:
-    start = rb"\s*(#.*\s*)*(%YAML|---\s+(time:|!)|time:.*\s+\w+:|(- |\w+:\s+(- )?)?!)"
-    return bool(re.match(start, head)) and b"!" in head
+def recognises(start: str) -> bool:
+    return bool(_SIGN.search(start))
 
 
-def _documents(stream: BinaryIO, size: int, log: Log) -> Iterator[tuple[int, str]]:
+def _documents(lines: Iterable[Line]) -> Iterator[Line]:
     """Each document's first line and its text. Parsed apart, a bad one costs only itself."""
-    first, lines = 1, list[str]()
-    for number, line in enumerate(io.TextIOWrapper(stream, "utf-8", "replace"), 1):
-        if line.startswith("---") and lines and not lines[-1].startswith("%"):
-            yield first, "".join(lines)
-            first, lines = number, []
-            log.progress(SHARE_OF_WORK * stream.tell() / size)
-        lines.append(line)
-    yield first, "".join(lines)
+    first, held = 1, list[str]()
+    for number, line in lines:
+        if line.startswith("---") and held and not held[-1].startswith("%"):
+            yield first, "".join(held)
+            first, held = number, []
+        held.append(line)
+    yield first, "".join(held)
 
 
-def decode(stream: BinaryIO, size: int, log: Log) -> TextTable:
+def decode(lines: Iterable[Line], log: Log) -> TextTable:
     rows: dict[tuple[str, datetime], tuple[Row, Array, Array | None]] = {}
-    for first, text in _documents(stream, size, log):
+    for first, text in _documents(lines):
         parser = YAML(typ="safe", pure=True)
         parser.Constructor = _Constructor
         try:
@@ -94,8 +97,8 @@ def decode(stream: BinaryIO, size: int, log: Log) -> TextTable:
                     log.leave_out(
                         first + state.line, "is a state with no time, mean or covariance"
                     )
-    _check_order(rows, log)
-    return as_table([_with_moments(*entry) for entry in rows.values()], log)
+    names = _coordinates(rows, log) if rows else ()
+    return as_table([_with_moments(*own, names) for own in rows.values()], "tracks", log)
 
 
 def _follow(item: Any, *names: str) -> Any:
@@ -139,7 +142,8 @@ def _moments(state: _Tagged) -> tuple[Array, Array | None]:
     else:
         points, within = _matrix(state.get("state_vector")), np.zeros(1)
         if state.get("precision") is not None:
-            raise ValueError
+            covar = np.linalg.inv(_matrix(state.get("precision")))
+            return covar @ points[:, 0], covar
         if state.get("covar") is not None:
             return points[:, 0], _matrix(state.get("covar")).reshape(len(points), len(points))
         if state.get("sqrt_covar") is not None:
@@ -156,24 +160,28 @@ def _weight(text: Any) -> float:
     return float(np.exp(float(text[4:-1])) if str(text).startswith("exp(") else float(text))
 
 
-def _check_order(rows: dict, log: Log) -> None:
-    if (sizes := {len(mean) for _, mean, _ in rows.values()}) not in ({4}, {6}, set()):
+def _coordinates(rows: dict, log: Log) -> tuple[str, ...]:
+    """The names of a state's elements, which the file does not give."""
+    keys = sorted(rows, key=lambda key: (key[0], micros(key[1])))
+    _, means, covars = zip(*(rows[key] for key in keys))
+    if {len(mean) for mean in means} not in ({4}, {6}):
         raise log.error(_ORDER)
-    keys = sorted(rows, key=lambda key: (key[0], key[1].replace(tzinfo=None)))
-    seconds = [
-        (time.replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds() for _, time in keys
-    ]
-    means = np.array([rows[key][1] for key in keys])
-    variances = [
-        0 * mean if own is None else np.diag(own) for _, mean, own in (rows[key] for key in keys)
-    ]
-    ids = np.array([name for name, _ in keys])
-    if sizes and not moves_as_stated(np.array(seconds), ids, means, np.array(variances)):
+    states = np.array(means)
+    variances = np.array([np.zeros(len(means[0])) if c is None else np.diag(c) for c in covars])
+    position, velocity = np.median(variances[:, 2:4], axis=0)
+    if 0 < position < _DEGREES_VARIANCE and (np.abs(states[:, :4:2]) <= (360, 90)).all():
+        if velocity > _DEGREES_RATIO * position:
+            log.assume("Going by their covariances, positions are longitude and latitude.")
+            return GEODETIC
+        log.doubt("Positions are read as metres, but are small and precise enough to be degrees.")
+    seconds = np.array([micros(time) / 1e6 for _, time in keys])
+    if not moves_as_stated(seconds, np.array([name for name, _ in keys]), states, variances):
         raise log.error(_ORDER)
+    return CARTESIAN
 
 
-def _with_moments(row: Row, mean: Array, covar: Array | None) -> Row:
-    row |= dict(zip(CARTESIAN, mean.tolist()))
+def _with_moments(row: Row, mean: Array, covar: Array | None, names: tuple[str, ...]) -> Row:
+    row |= dict(zip(names, mean.tolist()))
     for (i, j), value in np.ndenumerate(covar) if covar is not None else ():
-        row[f"cov_{CARTESIAN[i]}_{CARTESIAN[j]}"] = float(value)
+        row[f"cov_{names[i]}_{names[j]}"] = float(value)
     return row

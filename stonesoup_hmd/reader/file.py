@@ -24,7 +24,7 @@ from ..functions.errors import FusionError
 from ..migration import FillsNewProperties
 from ._layout import header_score
 from ._log import Log
-from ._open import TextSettings, open_table, path_of
+from ._open import OpenSettings, open_table, path_of
 from ._parsed import Parsed
 from ._states import Given
 from ._times import TimeSettings
@@ -34,6 +34,7 @@ from .places import as_place
 
 #: The settings that may differ between the sensors in one file.
 OF_SENSOR = "accuracy", "velocity_accuracy", "azimuth_accuracy", "site", "incremental"
+_OF_SPELLING = "encoding", "delimiter", "decimal", "day_first", "time_format"
 
 
 def _setting(doc: str) -> Any:
@@ -43,7 +44,8 @@ def _setting(doc: str) -> Any:
 
 def is_table(given: Any) -> bool:
     """Whether this is a path, an open file or a data frame."""
-    return isinstance(given, str | PathLike) or hasattr(given, "read") or hasattr(given, "to_csv")
+    is_frame = hasattr(given, "to_csv") and hasattr(given, "columns")
+    return isinstance(given, str | PathLike) or hasattr(given, "read") or is_frame
 
 
 class TrackFileReader(FillsNewProperties, TrackReader):
@@ -155,9 +157,15 @@ class TrackFileReader(FillsNewProperties, TrackReader):
         name, columns = self.path or Path(type(given).__name__), self.columns or {}
         log = Log(name, self.spell_setting, self.show_progress)
         times = TimeSettings(self.day_first, self.time_format, self._zone(), self._day())
-        text = TextSettings(self.encoding, self.delimiter, partial(header_score, columns=columns))
-        table = open_table(given, text, self.edition, log)
-        return Parsed(table, columns, self.units or {}, self.decimal, times, log)
+        score, decimal = partial(header_score, columns=columns), self.decimal
+        how = OpenSettings(self.encoding, self.delimiter, score, decimal, self.edition, times.zone)
+        table = open_table(given, how, log)
+        if table.is_decoded:
+            decimal, times = ".", times._replace(time_format=None)
+            for own in _OF_SPELLING:
+                if getattr(self, own) is not None:
+                    log.assume(f"It is not a table, so {self.spell_setting(own)} is not needed.")
+        return Parsed(table, columns, self.units or {}, decimal, times, log)
 
     def _assemble(self, parsed: Parsed) -> None:
         site = as_place(self.spell_setting("site"), self.site)

@@ -103,6 +103,8 @@ ROLES = {
     "format_version": ("", "formatversion"),
 }
 POLAR = ("range", "azimuth", "elevation")
+#: A role from each form of position.
+PLACING = ("latitude", "x", "range")
 #: In a file that has no need of these roles, and in the writer's own, their columns are metadata.
 OPTIONAL = (*POLAR, "flight_level", "position", "sensor")
 #: The roles that give a height, the better first.

@@ -1,26 +1,26 @@
 """The sound sentences of an NMEA 0183 log, and the times that are written beside them."""
 
-import io
 import re
-from collections.abc import Iterator
-from datetime import timezone
-from typing import BinaryIO, NamedTuple
+from collections.abc import Iterable, Iterator
+from datetime import timezone, tzinfo
+from typing import NamedTuple
 
 from dateutil.parser import isoparse
 
 from .._log import Log
-from .._text import SHARE_OF_WORK
+from .._text import Line
 from ..format import MAX_LINE
 from .rows import library
 
-_SENTENCE = re.compile(
-    r"(?:\\(?P<tags>[^\\*]*)\*(?P<tag_sum>\w\w?)\\)?"
-    r"[$!](?P<body>[A-Z][A-Z\d]{3,6},(?:[^*!$\\]|\$(?![^*]*\*\w\w[^*]+\*))*)(?:\*(?P<sum>\w\w))?"
-)
-#: A sentence may follow a tag block or a logger's time stamp, but not the cells of a table.
-_LINE = re.compile(rb"(\\.*\\|[^,;\t]{0,40}[,;\t]?(\w;)?)[$!][A-Z][A-Z\d]{3,6},")
-_STAMP = re.compile(
-    r"\b(1\d{9})\.?(\d*)\b|\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:[-+]\d\d:?\d\d)?"
+_START = r"[A-Z][A-Z\d]{3,6},"
+#: A dollar may be part of a name, unless a second sentence that broke into this one follows it.
+_FIELDS = r"(?:[^*!$\\]|\$(?![^*]{0,99}\*\w\w[^*]{1,99}\*))*"
+_TAGS = r"\\(?P<tags>[^\\*]*)\*(?P<tag_sum>\w\w?)\\"
+_SENTENCE = re.compile(rf"(?:{_TAGS})?[$!](?P<body>{_START}{_FIELDS})(?:\*(?P<sum>\w\w))?")
+_UNIX = re.compile(r"\b(1\d{9})\.?(\d*)\b")
+_WRITTEN = re.compile(
+    r"(\d{4})[-/.](\d\d)[-/.](\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d+|,\d{3}\b)?)"
+    r" ?(Z|UTC|[-+]\d\d(?::?\d\d)?\b)?"
 )
 
 
@@ -33,29 +33,30 @@ class Sentence(NamedTuple):
     beside: str
 
 
-def recognises(head: bytes) -> bool:
-    lines = [line for line in head.splitlines() if line.strip()]
-    return 2 * sum(bool(_LINE.match(line)) for line in lines) >= len(lines) > 0
+def recognises(start: str) -> bool:
+    lines = [line for line in start.splitlines() if line.strip() and not line.startswith("#")]
+    return 2 * sum(bool(_SENTENCE.search(line)) for line in lines) >= len(lines) > 0
 
 
-def stamp(text: str) -> float | None:
-    """The Unix or ISO 8601 time in the text, as seconds since 1970."""
-    if not (found := _STAMP.search(text)):
-        return None
-    if found[1]:
-        return float(f"{found[1]}.{found[2]}")
-    time = isoparse(found[0])
-    return time.replace(tzinfo=time.tzinfo or timezone.utc).timestamp()
+def stamp(sentence: Sentence, zone: tzinfo | None) -> float | None:
+    """The time that a tag block or a logger gives, as seconds since 1970."""
+    tag = re.search(r"\bc:([\d.]+)", sentence.tags)
+    if not tag and (found := _WRITTEN.search(sentence.beside)):
+        time = isoparse("{}-{}-{}T{}{}".format(*found.groups("")).replace("UTC", "Z"))
+        return time.replace(tzinfo=time.tzinfo or zone or timezone.utc).timestamp()
+    found = _UNIX.search(tag[1] if tag else sentence.beside)
+    return float(f"{found[1]}.{found[2]}") if found else None
 
 
-def sentences(stream: BinaryIO, size: int, log: Log) -> Iterator[Sentence]:
-    checksum = library("pynmea2", "nmea", log).NMEASentence.checksum
-    text, checked = io.TextIOWrapper(stream, "latin-1"), set()
-    for number, line in enumerate(text, 1):
-        if not number % 4096:
-            log.progress(SHARE_OF_WORK * stream.tell() / size)
-        found = list(_SENTENCE.finditer(line[:MAX_LINE].rstrip()))
-        beside = _SENTENCE.sub(" ", line[:MAX_LINE])
+def sentences(lines: Iterable[Line], log: Log) -> Iterator[Sentence]:
+    checksum, checked = library("pynmea2", "nmea", log).NMEASentence.checksum, set()
+    for number, line in lines:
+        if len(line) > MAX_LINE:
+            log.leave_out(number, f"is longer than the limit of {MAX_LINE:,} characters")
+            continue
+        if line.startswith("#"):
+            continue
+        found, beside = list(_SENTENCE.finditer(line.rstrip())), _SENTENCE.sub(" ", line)
         if "*" in beside or not found and line.strip():
             log.leave_out(number, "is not an NMEA sentence", line.strip())
         for each in found:

@@ -42,8 +42,14 @@ _ITEMS = {
     "field_monitor": ("020/RAB", "020/RAB", "040/RAB", "020/RAB", ""),
     "garbled": ("090/G", "090/G", "", "090/G", ""),
     "out_of_range": ("", "", "", "020/ERR", ""),
+    "too_fast": ("", "", "160/RE", "", ""),
+    "address_type": ("", "", "040/ATP", "", ""),
 }
-#: A sensor's positions all take one form, as do its heights. The better forms come first.
+#: The items that no sound record lacks, if not only the sensor's codes.
+_NEEDED = {21: ["010", "080"]}
+#: The kind of address, in every edition of 021, that is not ICAO's.
+_ANONYMOUS = 3
+#: A sensor's positions all take one form, as its heights mostly do. The better forms come first.
 _POSITIONS = (("latitude", "longitude"), ("x (m)", "y (m)"), (_RANGE, "azimuth (deg)"))
 _HEIGHTS = ((_PRESSURE,), (_ALTITUDE,))
 #: An edition is judged on so many of a sensor's blocks, and must do nearly as well as the best.
@@ -57,10 +63,12 @@ def decode(data: bytes, edition: str | None, log: Log) -> TextTable:
         log.progress(SHARE_OF_WORK * row["end"] / len(data))
         if fault := _fault(row):
             log.leave_out(row["place"], fault)
-        elif any(form[0] in row for form in _POSITIONS):
-            rows.append(row)
-        else:
+        elif not any(form[0] in row for form in _POSITIONS):
             log.assume("Records with no position, such as status messages, are not used.")
+        elif "id" not in row:
+            log.leave_out(row["place"], "is a plot, with no track number or address")
+        else:
+            rows.append(row)
     sensors = defaultdict(list)
     for row in rows:
         sensors[row["sensor"]].append(row)
@@ -69,11 +77,11 @@ def decode(data: bytes, edition: str | None, log: Log) -> TextTable:
         if len(own) == 1 and len(rows) > _SAMPLE:
             log.leave_out(own[0]["place"], "is the only report of its sensor", own[0]["sensor"])
         _keep_one(_POSITIONS, own)
-        _keep_one(_HEIGHTS, own)
+        _keep_one(_HEIGHTS, own, may_mix=True)
     rows = [row for row in rows if row["place"] not in log.left_out]
     for row, time in zip(rows, through_midnight(np.array([row[TIME] for row in rows]))):
         row[TIME] = float(time)
-    return as_table(rows, log)
+    return as_table(rows, "report with a position in a form that is read", log)
 
 
 def _fault(row: Row) -> str | None:
@@ -84,14 +92,16 @@ def _fault(row: Row) -> str | None:
     return "is beyond the greatest range of its category" if row.get("out_of_range") else None
 
 
-def _keep_one(forms: tuple[tuple[str, ...], ...], rows: list[Row]) -> None:
+def _keep_one(forms: tuple[tuple[str, ...], ...], rows: list[Row], may_mix: bool = False) -> None:
+    """Leave only the usual form. If forms may be mixed, a row that lacks it keeps its own."""
     counts = Counter(form for row in rows for form in forms if form[0] in row)
     best = next(
         form for form in forms if counts[form] >= _NEARLY * max(counts.values(), default=0)
     )
     for name in {name for form in forms for name in form} - set(best):
         for row in rows:
-            row.pop(name, None)
+            if best[0] in row or not may_mix:
+                row.pop(name, None)
 
 
 class _Editions:
@@ -119,8 +129,10 @@ class _Editions:
         return next(filter(None, readings), [])
 
     def _sensor(self, start: int) -> str:
-        at = next((i for i in range(start + 3, len(self._data)) if not self._data[i] & 1), start)
-        return _name(self._data[start], self._data[at + 1 : at + 3])
+        """The name in a block's first record. Its codes follow the first even octet."""
+        head = self._data[start + 3 : start + 16]
+        at = next((i for i, octet in enumerate(head, 1) if not octet & 1), 0)
+        return _name(self._data[start], head[at : at + 2])
 
     def _find_fitting(self, sensor: str) -> list[str]:
         log, starts = self._log, self._starts[sensor]
@@ -153,7 +165,7 @@ class _Editions:
             if isinstance(result, ValueError):
                 return rows if end > stop else []
             record, rest = result
-            if not {"010", "080" if category == 21 else "010"} <= record.items_regular.keys():
+            if not set(_NEEDED.get(category, ["010"])) <= record.items_regular.keys():
                 return []
             row = _row(record, category)
             rows.append(row | {"place": place, "end": min(end, stop) - len(rest) // 8})
@@ -171,8 +183,11 @@ def _row(record: Any, category: int) -> Row:
         if (value := next((each for each in values if each is not None), None)) is not None:
             row[column] = value
     if "icao24" in row:
-        row["icao24"] = f"{row['icao24']:06X}"
+        # As readsb writes it, a tilde keeps such an address from being taken for an identity.
+        row["icao24"] = "~" * (row.pop("address_type", 0) == _ANONYMOUS) + f"{row['icao24']:06X}"
         row.setdefault("id", row["icao24"])
+    if row.pop("too_fast", False):
+        del row[_SPEED]
     if "vx" in row:
         vx, vy = row.pop("vx"), row.pop("vy")
         row[_SPEED], row["course"] = math.hypot(vx, vy), math.degrees(math.atan2(vx, vy)) % 360
@@ -191,12 +206,14 @@ def _value(record: Any, path: str) -> Any:
     number, _, part = path.partition("/")
     item = record.get_item(number)
     if item is not None and part:
-        item = item.variation.get_item(part) if hasattr(item.variation, "get_item") else None
+        # Editions differ in an item's parts, and even in whether it has any.
+        parts = item.variation
+        item = parts.get_item(part) if part in getattr(parts, "cv_items_dict", ()) else None
     if item is None:
         return None
     content = item.variation.content
     if hasattr(content, "as_string"):
-        return content.as_string().replace("\0", " ").strip()
+        return content.as_string().strip("\0 ")
     if not hasattr(content, "as_quantity"):
         return content.as_uint()
     if number == "202":

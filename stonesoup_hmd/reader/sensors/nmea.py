@@ -3,14 +3,14 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
-from datetime import date, time
-from typing import Any, BinaryIO
+from collections.abc import Iterable, Iterator
+from datetime import date, time, tzinfo
+from typing import Any
 
 import pymap3d
 
 from .._log import Log
-from .._text import TextTable
+from .._text import Line, TextTable
 from ..names import DAY, KNOT
 from ._sentences import Sentence, recognises, sentences, stamp
 from .rows import TIME, Row, as_table, library, midnight, nearest
@@ -24,62 +24,77 @@ _STATIC = "shipname", "callsign", "ship_type", "to_bow", "to_stern", "to_port", 
 #: The speeds that mean "not available", in the reports that do not use 102.3 knots.
 _NO_SPEED = {9: 1023, 27: 63}
 #: An AIS report gives the second of its fix, which is believed this long before and after receipt.
-_FIX_AGE = -2.0, 20.0
+_OLDEST_FIX, _LATENCY = 20.0, 2.0
 #: Own ship's position and heading serve for this many seconds.
 _FRESH = 10.0
 #: The metres in TTM's unit of distance. Its speed is so many an hour.
 _LENGTHS = {"N": 1852.0, "K": 1000.0, "S": 1609.344}
 _SPEED = "speed (m/s)"
-_CLOCKS, _HEADINGS = ("RMC", "ZDA", "GGA", "GLL"), ("HDT", "HDG", "OSD", "VHW")
+_CLOCKS, _HEADINGS = ("RMC", "ZDA", "GGA", "GLL", "GNS"), ("HDT", "THS", "HDG", "OSD", "VHW")
+#: A GPS with no fix keeps the time, and is believed while it goes on by at most so many seconds.
+_COASTING = 600.0
 
 
 class _Unusable(Exception):
     """Says why a sentence gives no row."""
 
 
-def decode(stream: BinaryIO, size: int, log: Log) -> TextTable:
-    ais, ship, rows = _Ais(log), _OwnShip(), list[Row]()
-    pynmea2 = library("pynmea2", "nmea", log)
-    for sentence in sentences(stream, size, log):
-        kind, row = sentence.body[2:5], None
+def decode(lines: Iterable[Line], zone: tzinfo | None, log: Log) -> TextTable:
+    ais, ship, rows, unused = _Ais(log), _OwnShip(log), list[Row](), set()
+    parse = library("pynmea2", "nmea", log).parse
+    for sentence in sentences(lines, log):
+        body, kind, row = sentence.body, sentence.body[2:5], None
         try:
-            ship.stamp(sentence)
+            ship.receive(stamp(sentence, zone))
             if kind in ("VDM", "VDO"):
                 row = ais.read(sentence)
             elif kind in ("TTM", "TLL"):
-                row = ship.target(pynmea2.parse(sentence.body))
-            elif kind in _CLOCKS + _HEADINGS and not sentence.body.startswith("P"):
-                ship.read(pynmea2.parse(sentence.body))
+                row = ship.target(parse(body))
+            elif kind in _CLOCKS + _HEADINGS and not body.startswith("P"):
+                # pynmea2 lacks THS, which is HDT with a status in place of its "T".
+                ship.read(parse(body.replace("THS,", "HDT,")))
             else:
-                log.assume(
-                    "Sentences that give no target, time, position or heading are not used."
-                )
+                unused.add("proprietary" if body.startswith("P") else kind)
         except _Unusable as cause:
-            log.leave_out(sentence.line, str(cause), sentence.body)
+            log.leave_out(sentence.line, str(cause), body)
         except (ValueError, TypeError, AttributeError, KeyError, OverflowError):
-            log.leave_out(sentence.line, "has a field that cannot be read", sentence.body)
+            log.leave_out(sentence.line, "has a field that cannot be read", body)
         if row:
-            rows.append(row | {"place": sentence.line, "received": ship.now})
+            rows.append(row | {"place": sentence.line, "kind": kind, "ticks": ship.around()})
     ais.finish(rows)
-    return as_table(list(_timed(rows, ship, log)), log)
+    if unused:
+        note = log.doubt if "TTD" in unused else log.assume
+        note(f"These kinds of sentence are not used: {', '.join(sorted(unused))}.")
+    if rows and not ship.ticks:
+        raise log.error(
+            "it has no times; record it with tag blocks, with a Unix or ISO 8601 time on each "
+            "line, or with a GPS's RMC or ZDA"
+        )
+    return as_table(list(_timed(rows, ship, log)), "vessel's AIS position, TTM or TLL", log)
 
 
 def _timed(rows: list[Row], ship: "_OwnShip", log: Log) -> Iterator[Row]:
     """The rows with their times. A radar that sends both TTM and TLL gives one row for both."""
-    if rows and ship.start is None:
-        raise log.error("it has no times; record it with tag blocks, or with a GPS's RMC or ZDA")
-    targets: dict[tuple, Row] = {}
+    targets: dict[tuple, tuple[str, Row]] = {}
+    vague = 0
     for row in rows:
-        now, second = row.pop("received"), row.pop("second", None)
-        now = ship.dated(ship.start if now is None else now)
-        row[TIME] = nearest(row.get(TIME, now), now)
-        if second is not None and _FIX_AGE[0] <= now - nearest(second, now, 60) <= _FIX_AGE[1]:
-            row[TIME] = nearest(second, now, 60)
-        if "mmsi" in row:
-            yield row
-        elif (first := targets.setdefault((row["sensor"], row["id"], row[TIME]), row)) is not row:
-            first |= {name: value for name, value in row.items() if first.get(name) is None}
-    yield from targets.values()
+        before, after = ship.span(row.pop("ticks"))
+        kind, second = row.pop("kind"), row.pop("second", None)
+        if after - before > 60 + _LATENCY:
+            vague, after = vague + (TIME not in row), before
+        row[TIME] = nearest(row.get(TIME, before), before)
+        if second is not None:
+            fix = nearest(second, (before + after) / 2, 60)
+            if before - _OLDEST_FIX <= fix <= after + _LATENCY:
+                row[TIME] = fix
+        if "mmsi" not in row:
+            other, first = targets.setdefault((row["sensor"], row["id"], row[TIME]), (kind, row))
+            if other != kind:
+                first |= {name: value for name, value in row.items() if first.get(name) is None}
+                continue
+        yield row
+    if vague:
+        log.doubt(f"{vague:,} reports may be timed early: no time is given for over a minute.")
 
 
 class _Ais:
@@ -153,53 +168,70 @@ class _Ais:
 class _OwnShip:
     """The log's clock, and the latest position and heading of the ship that made it."""
 
-    def __init__(self) -> None:
-        #: In seconds since 1970, or since the first midnight until a sentence gives the date.
-        self.now: float | None = None
-        self.start: float | None = None
-        self._undated, self._is_stamped = 0.0, False
+    def __init__(self, log: Log) -> None:
+        #: Each time that the log has given: in seconds since 1970, or since the first midnight
+        #: until a sentence gives the date.
+        self.ticks: list[float] = []
+        self._log, self._undated = log, 0.0
+        self._is_stamped = self._is_doubted = False
         #: The time, and then latitude and longitude, or the true heading.
         self._fix: tuple[float, float, float] | None = None
         self._heading: tuple[float | None, float] | None = None
         self._velocity = 0j
         self._variation: float | None = None
 
-    def dated(self, seconds: Any) -> float:
-        """A time that may be from before the first date, as seconds since 1970."""
-        return seconds + self._undated * (seconds < self._undated)
+    @property
+    def now(self) -> float | None:
+        return self.ticks[-1] if self.ticks else None
+
+    def around(self) -> slice:
+        """Which ticks this sentence lies between, or is at. The later is yet to come."""
+        return slice(max(len(self.ticks) - 1, 0), len(self.ticks) + (not self._is_stamped))
+
+    def span(self, around: slice) -> tuple[float, float]:
+        """The earliest and latest time of receipt, in seconds since 1970 if any date is known."""
+        times = [own + self._undated * (own < self._undated) for own in self.ticks[around]]
+        return times[0], max(times)
 
     def _set_clock(self, seconds: float) -> None:
         if self.now is not None and self.now < 365 * DAY <= seconds:
             self._undated = nearest(self.now, seconds) - self.now
-        self.now, self.start = seconds, seconds if self.start is None else self.start
+        self.ticks.append(seconds)
 
-    def stamp(self, sentence: Sentence) -> None:
-        """Take the time from a tag block or a logger, which then outranks the GPS's sentences."""
-        tag = re.search(r"\bc:(\d+(\.\d+)?)", sentence.tags)
-        if (seconds := stamp(tag[1] if tag else sentence.beside)) is not None:
-            self._is_stamped = True
-            self._set_clock(seconds)
+    def receive(self, stamp: float | None) -> None:
+        """Begin a sentence. A tag block's or a logger's stamp outranks a GPS's time in it."""
+        self._is_stamped = stamp is not None
+        if stamp is not None:
+            self._set_clock(stamp)
 
     def read(self, message: Any) -> None:
-        kind = message.sentence_type
-        if getattr(message, "status", "A") == "V" or getattr(message, "gps_qual", 1) == 0:
-            return
+        kind, is_void = message.sentence_type, _is_void(message)
         if kind in _HEADINGS:
-            return self._read_heading(message)
+            return None if is_void else self._read_heading(message)
         if message.timestamp is None:
             return
-        seconds = _seconds(message.timestamp)
-        if kind == "ZDA":
+        seconds, now = _seconds(message.timestamp), self.now
+        if is_void:
+            if now and not self._is_stamped and 0 < nearest(seconds - now, 0) <= _COASTING:
+                self._set_clock(nearest(seconds, now))
+            return
+        if kind == "ZDA" and message.year is not None:
             year = message.year + 2000 * (message.year < 100)
             seconds += midnight(date(year, message.month, message.day))
         elif kind == "RMC" and message.datestamp:
             seconds += midnight(message.datestamp)
-        elif self.now is not None:
-            seconds = nearest(seconds, self.now)
+        elif now is not None:
+            seconds = nearest(seconds, now)
         if not self._is_stamped:
             self._set_clock(seconds)
-        if kind != "ZDA" and message.lat and message.lon:
-            self._fix = self.now or seconds, message.latitude, message.longitude
+        elif abs(lead := nearest(self.ticks[-1] - seconds, 0)) > _FRESH and not self._is_doubted:
+            self._is_doubted = True
+            self._log.doubt(
+                f"The lines' stamps are used, but differ from the GPS's time by {lead:+,.0f} s; "
+                f"if they are local times, set {self._log.setting('timezone')}."
+            )
+        if kind != "ZDA" and _is_placed(message):
+            self._fix = self.ticks[-1], message.latitude, message.longitude
         if kind == "RMC":
             self._velocity = _vector(KNOT * (message.spd_over_grnd or 0), message.true_course or 0)
             if message.mag_variation:
@@ -218,21 +250,21 @@ class _OwnShip:
             self._heading = self.now, float(heading)
 
     def target(self, message: Any) -> Row | None:
-        is_placed = message.sentence_type == "TLL"
-        if (message.target_status if is_placed else message.status) == "L":
+        is_tll = message.sentence_type == "TLL"
+        if (message.target_status if is_tll else message.status) == "L":
             raise _Unusable("is of a target that the radar has lost")
         row: Row = {
             "sensor": "radar" if message.talker == "RA" else f"radar_{message.talker.lower()}",
             "id": int(message.target_number),
-            "target_name": (message.target_name if is_placed else message.name) or None,
+            "target_name": (message.target_name if is_tll else message.name) or None,
         }
         if message.timestamp:
             row[TIME] = _seconds(message.timestamp)
             if self.now is None:
                 self._set_clock(row[TIME])
-        if is_placed:
-            if not (message.lat and message.lon):
-                raise _Unusable("has no position")
+        if not (_is_placed(message) if is_tll else float(message.distance) >= 0):
+            raise _Unusable("has no position")
+        if is_tll:
             return row | {"latitude": message.latitude, "longitude": message.longitude}
         unit = _LENGTHS[message.dist_unit or "N"]
         row |= self._place(unit * float(message.distance), message, row.get(TIME, self.now))
@@ -252,12 +284,25 @@ class _OwnShip:
         bearing = float(message.bearing)
         if {"T": False, "R": True}[message.brg_ref]:
             when, heading = self._heading or (None, None)
-            if heading is None or abs(nearest(seconds - (when or self.start or 0), 0)) > _FRESH:
+            if heading is None or abs(nearest(seconds - (when or self.ticks[0]), 0)) > _FRESH:
                 raise _Unusable("has a relative bearing, and no recent true heading of own ship")
             bearing += heading
         way = _vector(distance, bearing) + age * self._velocity
         latitude, longitude, _ = pymap3d.enu2geodetic(way.real, way.imag, 0, *self._fix[1:], 0)
         return {"latitude": float(latitude), "longitude": float(longitude)}
+
+
+def _is_void(message: Any) -> bool:
+    """Whether an instrument disowns its reading. Each kind of sentence has its own way."""
+    status = getattr(message, "status", None) or getattr(message, "hdg_true", None)
+    modes = message.mode_indicator if message.sentence_type == "GNS" else "A"
+    return status == "V" or getattr(message, "gps_qual", 1) == 0 or not modes.strip("N")
+
+
+def _is_placed(message: Any) -> bool:
+    # pynmea2 gives zero for an angle with no hemisphere.
+    has_sides = message.lat_dir in ("N", "S") and message.lon_dir in ("E", "W")
+    return bool(message.lat and message.lon and has_sides)
 
 
 def _seconds(clock: time) -> float:

@@ -42,9 +42,17 @@ def through_midnight(seconds: Array) -> Array:
     return nearest(seconds, np.unwrap(median_filter(seconds, 5, mode="nearest"), period=DAY))
 
 
-def as_table(rows: list[Row], log: Log) -> TextTable:
+def as_table(rows: list[Row], wanted: str, log: Log) -> TextTable:
+    """The rows as text. ``wanted`` names what a file must hold to give any."""
     if not rows:
-        raise log.error(f"no target can be read: {log.first_causes() or 'it reports none'}")
+        raise log.error(f"no target can be read: {log.first_causes() or f'it has no {wanted}'}")
     header = list(dict.fromkeys(name for row in rows for name in row if name not in _PLACES))
-    cells = (["" if (v := row.get(name)) is None else str(v) for name in header] for row in rows)
-    return TextTable(header, zip((row["place"] for row in rows), cells))
+    cells = ([_cell(row.get(name)) for name in header] for row in rows)
+    table = TextTable(header, zip((row["place"] for row in rows), cells))
+    table.is_decoded = True
+    return table
+
+
+def _cell(value: Any) -> str:
+    # A table keeps its cells apart with NULs.
+    return "" if value is None else str(value).replace("\0", " ")
