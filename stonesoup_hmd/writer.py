@@ -20,14 +20,14 @@ from stonesoup.types.track import Track
 from stonesoup.writer.base import Writer
 
 from .frame.placement import Placement, marked, merged, placement_of
-from .functions.checks import as_floats, check_gaussians
+from .functions.checks import check_gaussians
 from .functions.errors import FusionError
 from .functions.linalg import Array
 from .reader import TrackFileReader
 from .reader import format as file_format
 from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
 from .reader.names import OPTIONAL, recognise
-from .reader.places import places_of
+from .reader.places import Place, as_place, places_of
 from .types.convert import read_state
 from .types.label import IDENTITIES
 from .types.reading import in_utc
@@ -150,19 +150,12 @@ class TrackFileWriter(Writer):
         :meta private:
         """
 
-    def _given_origin(self, placement: Placement | None) -> tuple[float, ...]:
-        values = as_floats(self.origin, "origin")  # type: ignore[arg-type]
-        if (
-            values.shape not in ((2,), (3,))
-            or not np.isfinite(values).all()
-            or abs(values[0]) > 90
-        ):
-            raise FusionError(f"origin is {self.origin!r}; give (latitude, longitude[, altitude])")
+    def _given_origin(self, placement: Placement | None) -> Place | None:
         if placement and placement.geodetic:
             raise FusionError("the tracks are already in longitude and latitude; give no origin")
-        return (*values.tolist(), 0.0)[:3]
+        return as_place("origin", self.origin)
 
-    def _origin(self, placement: Placement) -> tuple[float, ...] | None:
+    def _origin(self, placement: Placement) -> Place | None:
         if self.origin is None:
             return placement.origin
         origin = self._given_origin(placement)

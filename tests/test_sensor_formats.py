@@ -12,6 +12,7 @@ import pymap3d
 import pytest
 import sensor_files as made
 from fuse_support import pairs
+from pyais.encode import encode_dict
 from sensor_files import ais_position, ais_static, block, rmc, sentence
 
 from stonesoup_hmd import FusionError, FusionWarning, TrackFileReader
@@ -53,6 +54,19 @@ def test_a_published_ais_sentence_with_each_kind_of_stamp():
         assert seconds(found) == [NOON + 15]
     with pytest.raises(FusionError, match="no times.*tag blocks"):
         read([body])
+
+
+@pytest.mark.parametrize(
+    "kind, unknown", [(1, 102.3), (9, 1023), (18, 102.3), (19, 102.3), (27, 63)]
+)
+def test_each_kind_of_ais_position(kind, unknown):
+    lines = [sentence(rmc(NOON, 50, 1))]
+    for mmsi, speed in (1, 10), (2, unknown):
+        fields = {"type": kind, "mmsi": mmsi, "lat": -50.5, "lon": -1.25, "course": 90}
+        lines += encode_dict(fields | {"speed": speed})
+    found = read("\n".join(lines).encode())
+    assert found.positions.tolist() == [[-1.25, -50.5]] * 2
+    assert found.velocities == pytest.approx(np.array([[10 * KNOT, 0], [0, 0]]))
 
 
 def test_ais_takes_its_time_from_around_it_and_its_size_from_a_later_message():
@@ -179,9 +193,9 @@ def test_a_gps_keeps_the_time_between_tag_blocks_and_without_a_fix():
 
 
 def test_ais_seconds_count_between_clocks_that_are_a_minute_apart():
-    reports = [ais_position(5, 50 + t / 1e5, 1, second=t) for t in range(5, 60, 10)]
+    reports = [ais_position(5, 50 + t / 1e5, 1, second=t) for t in range(0, 60, 10)]
     found = read([rmc(NOON, 50, 1), *reports, rmc(NOON + 60, 50, 1)])
-    assert seconds(found) == list(range(NOON + 5, NOON + 60, 10))
+    assert seconds(found) == list(range(NOON, NOON + 60, 10))
     with pytest.warns(FusionWarning, match="1 reports may be timed early"):
         read([rmc(NOON, 50, 1), reports[0], rmc(NOON + 600, 50, 1)])
 

@@ -89,6 +89,15 @@ def test_a_reader_keeps_the_sensors_tracks_apart_or_reads_one(fuse):
         TrackFileReader("log.csv", sensor="east")
 
 
+def test_a_readers_own_settings_reach_its_sensors(fuse):
+    for given, expected in (None, False), (True, True):
+        reader = TrackFileReader(two_sensors(), incremental=given)
+        assert reader.of_sensor("north").incremental is expected
+    copied = pickle.loads(pickle.dumps(TrackFileReader(io.BytesIO(reader.path.read_bytes()))))
+    with pytest.raises(FusionError, match="no file to read its sensors from"):
+        fuse_recordings([copied])
+
+
 def test_sensors_may_fill_different_columns_and_share_a_files_name(fuse):
     place = pymap3d.enu2geodetic(500, 0, 0, 50, 1, 0)
     rows = [[t, "radar", 7, 500, 0, "", ""] for t in range(9)]

@@ -118,13 +118,13 @@ def assemble(
 
 
 def _find_paths(
-    values: Values, times: Array, tracks: Array, layout: ColumnLayout, accuracy: Given
+    values: Values, times: Array, tracks: Array, layout: ColumnLayout, given: Given
 ) -> Array:
     """Which path each row is on, going by its horizontal position."""
     points = values.positions[:, :2]
     if layout.geodetic:
         points = np.column_stack(pymap3d.geodetic2ecef(points[:, 1], points[:, 0], 0.0))
-    variances = np.full(len(times), (accuracy.position or np.nan) ** 2)
+    variances = np.full(len(times), (given.position or np.nan) ** 2)
     for name, metres in (("x", 1), ("y", 1), ("latitude", _METRES_IN_DEGREE)):
         variances = np.fmax(variances, values.covariances.get((name, name), 0) * metres**2)
     seconds = (times - times[:1]) / 1e6

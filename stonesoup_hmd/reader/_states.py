@@ -11,6 +11,7 @@ from ._log import Log
 from ._values import Values, speed_unit, speed_unit_is_a_guess
 from .contents import NO_ALTITUDE, Provenance
 from .names import HEIGHTS, KNOT, PLACES
+from .places import Place
 
 #: Standard deviations in metres. Aircraft move far within the uncertainty of a time stamp.
 _ACCURACY = {"mmsi": 10.0, "icao24": 50.0}
@@ -31,7 +32,7 @@ class Given(NamedTuple):
     position: float | None
     velocity: float | None
     azimuth: float | None
-    site: tuple[float, ...] | None
+    site: Place | None
 
 
 class States:

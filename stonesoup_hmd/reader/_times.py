@@ -39,6 +39,7 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _CLOCK_WITHOUT_COLONS = re.compile(r"(.{6,}[ T_]\d\d?)([-.])(\d\d)\2(\d\d(?!\d).*)")
+_HAS_DAY = re.compile("%[djxc]")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
 _YEAR_FIRST = re.compile(r"(\d{4})([-/. ]|(?=\d{4}$))(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
@@ -64,11 +65,7 @@ def read_times(
     roles = [str(role) for role in ("time", "position_time") if role in layout.roles] or ["date"]
     read = partial(_read_columns, roles, table, layout, numbers, log)
     column, calendar = layout.roles[roles[0]], layout.roles.get("date")
-    kind = (
-        ""
-        if calendar
-        else _undated(table.column(column.place), column, numbers, roles[0], settings)
-    )
+    kind = "" if calendar else _undated(table, column, numbers, roles[0], settings)
     if not kind:
         if settings.day:
             log.assume(f"The times have their own dates, so {log.setting('date')} is not needed.")
@@ -91,16 +88,15 @@ def read_times(
 
 
 def _undated(
-    cells: list[str], column: Column, numbers: Numbers, role: str, settings: TimeSettings
+    table: TextTable, column: Column, numbers: Numbers, role: str, settings: TimeSettings
 ) -> str:
     """What times that have no date are, as :func:`days_passed` names it; or "" if they have."""
-    sample = [cell.strip() for cell in cells[:: len(cells) // 200 + 1]]
-    if settings.time_format or not _are_numbers(sample):
-        is_clock = 2 * sum(bool(_CLOCK.fullmatch(cell)) for cell in sample) > len(sample)
-        is_clock = (
-            not re.search("%[djxc]", settings.time_format) if settings.time_format else is_clock
-        )
-        return "" if not is_clock else "time of day" if settings.day else "clock"
+    sample = [cell.strip() for cell in _sample(table.column(column.place))]
+    clock = "time of day" if settings.day else "clock"
+    if settings.time_format:
+        return "" if _HAS_DAY.search(settings.time_format) else clock
+    if not _are_numbers(sample):
+        return clock if 2 * sum(bool(_CLOCK.fullmatch(c)) for c in sample) > len(sample) else ""
     if column.unit == "serial" or np.median(np.nan_to_num(numbers.read(role))) > _LEAST_EPOCH:
         return ""
     is_of_day = settings.day or column.alias == "timeofday" or column.unit == HHMMSS
@@ -110,7 +106,7 @@ def _undated(
 def _check_seconds(numbers: Array, column: Column, log: Log) -> None:
     """Refuse a time of day that is too large for seconds, unless it only runs on past midnight."""
     late = numbers[numbers > DAY + 60]
-    if 2 * len(late) > len(numbers) and (
+    if 4 * len(late) > len(numbers) and (
         late.min() > 3 * DAY or np.isfinite(_from_hhmmss(late)).all()
     ):
         choices = " or ".join(log.setting("units", time=unit) for unit in ("ms", HHMMSS, "s"))
@@ -164,8 +160,12 @@ def _less_ages(times: Array, ages: Array, lines: Array, layout: ColumnLayout, lo
     return times - ages * (times != NO_TIME)
 
 
+def _sample(cells: list[str]) -> list[str]:
+    return cells[:: len(cells) // 200 + 1]
+
+
 def _are_numbers(cells: list[str]) -> bool:
-    sample = [c for c in cells[:: len(cells) // 200 + 1] if c.lower() not in MISSING]
+    sample = [c for c in _sample(cells) if c.lower() not in MISSING]
     count = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
     return 2 * count > len(sample)
 
@@ -205,7 +205,7 @@ class _Dates:
     def with_texts(self, cells: list[str], column: Column) -> Array:
         """Times from texts, each put after its date unless it has one."""
         pattern = self._settings.time_format
-        if pattern and not re.search("%[djxc]", pattern):
+        if pattern and not _HAS_DAY.search(pattern):
             cells = [f"{t:%H:%M:%S.%f%z}" if (t := _parsed(c, pattern)) else c for c in cells]
             pattern = None
         alone = (lambda cell: not _parsed(cell, pattern)) if pattern else _CLOCK.match

@@ -136,6 +136,7 @@ class TrackFileReader(FillsNewProperties, TrackReader):
     sensors: tuple[str, ...] = ()
     #: Kept only while another sensor's rows may still be wanted.
     _parsed: Parsed | None = None
+    _guessed_incremental = False
 
     def __init__(self, path: Any, *args: Any, **kwargs: Any) -> None:
         if not is_table(path) and not isinstance(path, Parsed):
@@ -178,7 +179,7 @@ class TrackFileReader(FillsNewProperties, TrackReader):
                 f"It has latitude and longitude, so {self.spell_setting('site')} is not needed."
             )
         if self.incremental is None:
-            self.incremental = not self.contents.whole_scans
+            self.incremental, self._guessed_incremental = not self.contents.whole_scans, True
             self.contents.assumptions.append(
                 "Rows are messages, so a track that is missing at one time has not ended."
                 if self.incremental
@@ -190,7 +191,11 @@ class TrackFileReader(FillsNewProperties, TrackReader):
 
         :meta private:
         """
-        own = {name: getattr(self, name) for name in OF_SENSOR if name != "incremental"}
+        if self._parsed is None and self.path is None:
+            raise FusionError("a copied reader has no file to read its sensors from; make it anew")
+        own = {name: getattr(self, name) for name in OF_SENSOR}
+        if self._guessed_incremental:
+            del own["incremental"]
         return TrackFileReader(
             self._parsed or self._parse(self.path), sensor=sensor, **own | settings
         )

@@ -160,7 +160,8 @@ class _Editions:
         category, end = self._data[start], end_of(self._data, start)
         parse, rows = self._records[category][edition].parse, list[Row]()
         rest, stop = self._base.Bits.from_bytes(self._data[start + 3 : end]), len(self._data)
-        while place := len(rest) and min(end, stop) - len(rest) // 8:
+        while len(rest):
+            place = min(end, stop) - len(rest) // 8
             result = parse(self._base.ParsingMode.StrictParsing, rest)
             if isinstance(result, ValueError):
                 return rows if end > stop else []

@@ -84,7 +84,8 @@ def _timed(rows: list[Row], ship: "_OwnShip", log: Log) -> Iterator[Row]:
             vague, after = vague + (TIME not in row), before
         row[TIME] = nearest(row.get(TIME, before), before)
         if second is not None:
-            fix = nearest(second, (before + after) / 2, 60)
+            # A fix is older than its receipt, so where two minutes fit, the earlier is taken.
+            fix = nearest(second, (before + after) / 2 - 1, 60)
             if before - _OLDEST_FIX <= fix <= after + _LATENCY:
                 row[TIME] = fix
         if "mmsi" not in row:
