@@ -1,4 +1,4 @@
-"""Print a wheel's dependencies, each pinned at the lower bound that pyproject.toml gives it."""
+"""Print a wheel's dependencies and decoders, each pinned at its lower bound in pyproject.toml."""
 
 import sys
 from importlib.metadata import distributions
@@ -10,7 +10,9 @@ oldest_python = wheel.metadata["Requires-Python"] == ">={}.{}".format(*sys.versi
 if not oldest_python:
     print("# Only Stone Soup is pinned: the other bounds need the oldest Python that we support.")
 for needed in map(Requirement, wheel.requires):
-    if needed.marker and not needed.marker.evaluate({"extra": ""}):
+    # The other extras are developers' tools, which have no bounds to keep.
+    extras = ({"extra": own} for own in ("", "nmea", "asterix"))
+    if needed.marker and not any(map(needed.marker.evaluate, extras)):
         continue
     bounds = [own.version for own in needed.specifier if own.operator == ">="]
     if not bounds:
