@@ -98,6 +98,17 @@ def test_a_readers_own_settings_reach_its_sensors(fuse):
         fuse_recordings([copied])
 
 
+@pytest.mark.parametrize("north, ids", [(0, {"7"}), (3000, {"ais:7", "radar:7"})])
+def test_a_reader_keeps_whole_a_track_that_sensors_take_turns_to_update(north, ids):
+    rows = [[t, ("ais", "radar")[t % 2], 7, 9 * t, north * (t % 2)] for t in range(12)]
+    assert set(read("time,source,id,x,y", rows).ids) == ids
+
+
+def test_a_preamble_about_the_sensor_is_not_the_header():
+    text = "sensor,position,range,azimuth,elevation\nA,mast,24,360,0\n" + PLAIN
+    assert TrackFileReader(io.StringIO(text)).contents.rows_used == 5
+
+
 def test_sensors_may_fill_different_columns_and_share_a_files_name(fuse):
     place = pymap3d.enu2geodetic(500, 0, 0, 50, 1, 0)
     rows = [[t, "radar", 7, 500, 0, "", ""] for t in range(9)]

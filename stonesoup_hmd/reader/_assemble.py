@@ -15,7 +15,7 @@ from ..functions.linalg import Array
 from ..types.label import IDENTITIES, plain_label
 from ._hull import hull_offsets
 from ._layout import ColumnLayout
-from ._log import REPEAT, Log
+from ._log import CLASH, REPEAT, Log
 from ._numbers import Numbers
 from ._positions import Rows
 from ._states import Given, States
@@ -174,10 +174,7 @@ def _split_repeats(rows: Array, times: Array, tracks: Array) -> tuple[Array, Arr
 def _leave_out_repeats(repeats: Array, values: Values, lines: Array, log: Log) -> None:
     same = np.equal(*values.positions[repeats, :2]).all(-1)
     for line, agrees in zip(lines[repeats[0]].tolist(), same.tolist()):
-        if agrees:
-            log.leave_out(line, REPEAT)
-        else:
-            log.leave_out(line, "has an earlier row's id and time, but another position")
+        log.leave_out(line, REPEAT if agrees else CLASH)
 
 
 def _invalid(states: States, values: Values) -> Array:

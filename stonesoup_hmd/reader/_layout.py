@@ -330,4 +330,6 @@ def header_score(cells: list[str], columns: Mapping[str, str | None]) -> int:
     wanted = {squashed(name) for name in columns.values() if name}
     words = [cell for cell in cells if not cell.lstrip(" -")[:1].isdigit() or wanted]
     roles = {name.role for cell in words if (name := recognise(cell))}
+    # A preamble about the sensor may use these words too, but has no time beside them.
+    roles -= set() if "time" in roles else set(OPTIONAL)
     return len(roles) + len(wanted & {squashed(cell[:200]) for cell in words})

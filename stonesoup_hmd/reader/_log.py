@@ -8,6 +8,7 @@ from ..functions.errors import FusionError
 from ..types.warning import warn
 
 REPEAT = "repeats an earlier row's id, time and position"
+CLASH = "has an earlier row's id and time, but another position"
 _WARNINGS_PER_CAUSE = 10
 
 

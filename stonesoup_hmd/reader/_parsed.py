@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..functions.errors import warnings_to
 from ..functions.linalg import Array
 from ._assemble import assemble
 from ._layout import ColumnLayout
-from ._log import Log
+from ._log import CLASH, Log
 from ._numbers import Numbers
 from ._positions import split_position
 from ._states import Given
@@ -68,7 +69,7 @@ class Parsed:
         return np.array(self._table.column(place), object) != ""
 
     def whole(self, given: Given) -> TrackFileContents:
-        """Every row. Where sensors use the same track numbers, each id gains its sensor's name."""
+        """Every row. If sensors give one number to different tracks, ids gain their names."""
         table, layout, log = self._table, self._layout, self._log
         if len(self.sensors) < 2:
             return assemble(table, layout, self._numbers, self._times, given, log)
@@ -80,12 +81,19 @@ class Parsed:
         if (column := layout.roles.get("id")) and column.place not in layout.metadata.values():
             ids = np.array([cell.strip() for cell in table.column(column.place)], object)
             used = [set(ids[rows]) - {""} for rows in self.sensors.values()]
-            if sum(map(len, used)) > len(set().union(*used)):
+            if sum(map(len, used)) > len(set().union(*used)) and self._ids_clash(given):
                 log.assume("Sensors share track numbers, so each id starts with its sensor.")
                 for name, rows in self.sensors.items():
                     ids[rows] = [own and f"{name}:{own}" for own in ids[rows]]
                 table = table.take(np.arange(len(ids)), {column.place: ids})
         return assemble(table, layout, self._numbers, self._times, given, log)
+
+    def _ids_clash(self, given: Given) -> bool:
+        """Whether some id is not one path, as it is where sensors take turns to update it."""
+        with warnings_to(lambda warning: None):
+            log = self._log.copy()
+            found = assemble(self._table, self._layout, self._numbers, self._times, given, log)
+        return bool(np.any(found.paths)) or CLASH in found.left_out.values()
 
     def part(self, sensor: str, given: Given) -> TrackFileContents:
         """One sensor's rows, read without the columns that it leaves empty."""
