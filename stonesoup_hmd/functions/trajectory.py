@@ -64,6 +64,11 @@ def joined(records: Any) -> Any:
     return type(records[0])(*map(np.concatenate, zip(*records)))
 
 
+def pair_keys(tracks: Array, times: Array | float) -> Array:
+    """Complex numbers, which sort by track and then by time, so one search serves every track."""
+    return tracks + 1j * times
+
+
 def motion(steps: Array) -> tuple[Array, Array]:
     """One axis's transition, and its noise for a unit :math:`q`, over times of either sign."""
     one = np.ones_like(steps)
@@ -95,7 +100,7 @@ def _bridge(past: Array, steps: Array) -> tuple[Array, Array, Array]:
 class Paths(NamedTuple):
     """Smoothed tracks at K knots. A state has its positions and then its velocities."""
 
-    #: Each knot's track + 1j · time, which sort as pairs do.
+    #: Each knot's track and time, as :func:`pair_keys`.
     keys: Array
     means: Array
     covars: Array
@@ -108,8 +113,9 @@ class Paths(NamedTuple):
         """Means and covariances at any times. A track with no plots gives NaN."""
         means = np.empty((len(times), size := self.means.shape[1]))
         covars, last = np.empty((len(times), size, size)), len(self.keys) - 1
-        knots = np.searchsorted(self.keys, tracks + 1j * times, "right") - 1
-        knots = np.maximum(knots, np.searchsorted(self.keys, tracks - 1e18j)).clip(0, last)
+        knots = np.searchsorted(self.keys, pair_keys(tracks, times), "right") - 1
+        firsts = np.searchsorted(self.keys, pair_keys(tracks, -1e18))
+        knots = np.maximum(knots, firsts).clip(0, last)
         for rows in (slice(start, start + _BATCH) for start in range(0, len(times), _BATCH)):
             one, two = take(self, knots[rows]), take(self, np.minimum(knots[rows] + 1, last))
             past = times[rows] - one.keys.imag
@@ -136,14 +142,14 @@ def _factor(blocks: Array, below: Array) -> tuple[Array, Array]:
     return factor, roots @ transpose(roots).copy()
 
 
-def _posterior(normal: Array, pull: Array) -> tuple[Array, Array]:
+def _posterior(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """The mean and covariance of each knot with its next, from the information on such pairs."""
-    size = normal.shape[1] // 2
-    blocks = normal[:, :size, :size] + np.roll(normal[:, size:, size:], 1, 0)
-    below, pull = normal[:, size:, :size], pull[:, :size] + np.roll(pull[:, size:], 1, 0)
+    size = matrix.shape[1] // 2
+    blocks = matrix[:, :size, :size] + np.roll(matrix[:, size:, size:], 1, 0)
+    below, vector = matrix[:, size:, :size], vector[:, :size] + np.roll(vector[:, size:], 1, 0)
     factor, forward = _factor(blocks, below)
     backward = _factor(blocks[::-1], transpose(np.roll(below, 1, 0))[::-1])[1][::-1]
-    means = cho_solve_banded((factor, True), pull.ravel(), check_finite=False).reshape(-1, size)
+    means = cho_solve_banded((factor, True), vector.ravel(), check_finite=False).reshape(-1, size)
     covars = np.linalg.inv(forward + backward - blocks)
     later = np.roll(covars, -1, 0)
     crosses = -np.linalg.solve(forward, transpose(below) @ later)
@@ -151,82 +157,141 @@ def _posterior(normal: Array, pull: Array) -> tuple[Array, Array]:
     return np.hstack([means, np.roll(means, -1, 0)]), joint
 
 
-def _solve(plots: Plots, model: Model, revise: bool) -> tuple[Paths, Plots]:
-    """One least-squares solve, and perhaps the plots with what it shows of their noise."""
-    count, axes, stamps = len(plots.times), plots.covars.shape[-1], plots.tracks + 1j * plots.times
-    cells = plots.tracks + 1j * np.floor(plots.times / model.step)
-    firsts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
-    keys = np.unique([cells[firsts], cells[firsts] + 1j])
-    knots, keys = np.searchsorted(keys, cells), keys.real + 1j * model.step * keys.imag
-    steps = np.where(np.diff(keys.real, append=-1) == 0, np.diff(keys.imag, append=0), np.inf)
-    noises = plots.noises[np.searchsorted(knots, np.arange(len(keys)), "right") - 1]
+class _Knots(NamedTuple):
+    """The K grid times that are next to a plot, with fields as in :class:`Paths`."""
+
+    keys: Array
+    steps: Array
+    noises: Array
+    #: Shape (N,): the knot at or before each plot.
+    before: Array
+
+
+def _knots(plots: Plots, model: Model) -> _Knots:
+    cells = pair_keys(plots.tracks, np.floor(plots.times / model.step))
+    grid = np.unique([cells, cells + 1j])
+    before, tracks, times = np.searchsorted(grid, cells), grid.real, model.step * grid.imag
+    steps = np.where(np.diff(tracks, append=-1) == 0, np.diff(times, append=0), np.inf)
+    noises = plots.noises[np.searchsorted(before, np.arange(len(grid)), "right") - 1]
+    # A quiet spell says nothing of a long gap after it.
     noises = np.where(steps > model.window, np.maximum(noises, model.noise), noises)
+    return _Knots(pair_keys(tracks, times), steps, noises, before)
 
-    # Each source of a track that has a slow error takes the next free place in its state.
-    owners, owner = np.unique(plots.tracks + 1j * plots.sources, return_inverse=True)
-    # An s that varied from plot to plot would give u away, so each owner has its mean.
-    usual = np.bincount(owner, plots.slow) / np.bincount(owner)
-    has_slow = usual > 0
-    places = has_slow.cumsum() - has_slow
-    places = (2 + places - places[np.searchsorted(owners.real, owners.real)]) * has_slow
-    size = max(int(places.max()) + 1, 2)
-    change, slow = np.tile(np.eye(size, 2 * size, size), (len(keys), 1, 1)), np.arange(2, size)
-    change[:, :2, :2] = -motion(np.where(np.isinf(steps), 0, steps))[0]
-    change[:, slow, slow] = -np.exp(-steps / model.memory)[:, None]
-    stiffness = np.zeros((len(keys), size, size))
-    stiffness[:, :2, :2] = _stiffness(steps) / noises[:, None, None]
-    stiffness[:, slow, slow] = -1 / np.expm1(-2 * steps / model.memory)[:, None]
-    # After a track's last knot, the same terms are the prior of the next track's first.
-    prior = transpose(change) @ stiffness @ change
-    prior[np.isinf(steps), size + 1, size + 1] = model.speed**-2
 
-    design = np.zeros((count, 2, 2 * size))
-    design[..., :2], design[..., size : size + 2], drive = _bridge(
-        plots.times - keys.imag[knots], steps[knots]
-    )
-    design[np.arange(count), 0, places[owner]] += np.sqrt(usual[owner])
-    design, known = on_axes(design, axes), ~np.isnan(plots.values[:, ::axes])
-    white = plots.covars + (diagonal(drive).T * noises[knots]).T[..., None, None] * np.eye(axes)
-    white[:, 0] += np.maximum(plots.slow - usual[owner], 0)[:, None, None] * np.eye(axes)
-    trust, precisions = known / np.where(plots.wild, _IGNORED, 1), np.linalg.inv(white)
-    halves = design.reshape(count, 2, axes, -1)
-    weighted = (trust[..., None, None] * precisions @ halves).reshape(design.shape)
-    # Each track is solved about its first position, which keeps rounding small.
-    origins = plots.values[np.searchsorted(plots.tracks, keys.real), :axes]
-    origins = np.hstack([origins, np.zeros_like(origins)])
-    values = np.nan_to_num(plots.values - origins[knots])
-    normal, pull = on_axes(prior, axes), np.zeros((len(keys), 2 * size * axes))
-    normal[knots[firsts]] += np.add.reduceat(transpose(design).copy() @ weighted, firsts)
-    pull[knots[firsts]] = np.add.reduceat(np.einsum("nij,ni->nj", weighted, values), firsts)
-    means, joint = _posterior(normal, pull)
-    own, later = slice(2 * axes), slice(size * axes, (size + 2) * axes)
-    blocks = joint[:, own, own].copy(), joint[:, own, later].copy()
-    paths = Paths(keys, means[:, own] + origins, *blocks, steps, noises)
-    if not revise:
-        return paths, plots
+class _Problem:
+    """The least-squares problem of some tracks, and what its solution shows of their noise.
 
-    misses = (values - apply(design, means[knots])).reshape(count, 2, axes)
-    leverage = (design @ joint[knots] * weighted).reshape(count, 2, -1).sum(-1) / axes
-    free = np.maximum(1 - leverage, 1e-6)
-    squares = (misses * apply(precisions, misses)).sum(-1) * known
-    squares /= free * (free + leverage * np.where(plots.wild, _IGNORED, 1))
-    # An outlier also spoils its neighbours' χ², so only the worst of them goes at first.
-    worst = squares >= np.maximum(np.roll(squares, 1, 0), np.roll(squares, -1, 0))
-    wild = (squares > GATE) & (worst | plots.wild)
-    sums = np.bincount(owner, np.minimum(squares[:, 0], GATE) / axes * ~wild[:, 0])
-    scales = (sums + _PRIOR_PLOTS) / (np.bincount(owner) + _PRIOR_PLOTS)
-    covars = plots.covars * np.maximum(scales, 1)[owner, None, None, None]
+    A knot's state has, for each axis, a position, a velocity and then the slow errors. Each term
+    is on a knot and its next: a *step* of the motion, or a plot that lies between them. A *run* is
+    the plots that one source has of one track.
+    """
 
-    change, stiffness = on_axes(change[:, :2], axes), on_axes(stiffness[:, :2, :2], axes)
-    kicks, pushed = apply(change, means), stiffness @ change
-    freedom = 2 * axes - (change @ joint * pushed).sum((1, 2))
-    freedom = freedom.clip(0, 2 * axes) * np.isfinite(steps)
-    energy = noises * (kicks * apply(stiffness, kicks)).sum(1)
-    low, high = (np.searchsorted(keys, stamps + 0.5j * model.window * side) for side in (-1, 1))
-    totals = np.pad(np.cumsum([energy, freedom], 1), [(0, 0), (1, 0)])
-    energy, freedom = totals[:, high] - totals[:, np.minimum(low, knots)]
-    noises = (energy + _PRIOR_FREEDOM * model.noise) / (freedom + _PRIOR_FREEDOM)
-    return paths, plots._replace(covars=covars, noises=noises, wild=wild)
+    def __init__(self, plots: Plots, model: Model) -> None:
+        self.plots, self.model, self.knots = plots, model, _knots(plots, model)
+        self.axes = plots.covars.shape[-1]
+        runs, self.runs = np.unique(pair_keys(plots.tracks, plots.sources), return_inverse=True)
+        # An s that varied from plot to plot would give u away, so each run has its mean.
+        self.slow = np.bincount(self.runs, plots.slow) / np.bincount(self.runs)
+        # Each run that has a slow error takes the next free place in its track's state.
+        taken = np.cumsum(self.slow > 0) - (self.slow > 0)
+        self.places = (2 + taken - taken[np.searchsorted(runs.real, runs.real)]) * (self.slow > 0)
+        self.size = max(int(self.places.max()) + 1, 2)
+        # Each track is solved about its first position, which keeps rounding small.
+        origins = plots.values[np.searchsorted(plots.tracks, self.knots.keys.real), : self.axes]
+        self.origins = np.hstack([origins, np.zeros_like(origins)])
+        self.values = np.nan_to_num(plots.values - self.origins[self.knots.before])
+
+        self.change, self.stiffness = self._step_terms()
+        self.design, self.precisions, self.weighted = self._plot_terms()
+        self.means, self.joint = _posterior(*self._normal_equations())
+
+    def _step_terms(self) -> tuple[Array, Array]:
+        """For one axis: the [-F, I] that gives a step's process noise, and that noise's Q⁻¹."""
+        steps, size, memory = self.knots.steps, self.size, self.model.memory
+        change, slow = np.tile(np.eye(size, 2 * size, size), (len(steps), 1, 1)), range(2, size)
+        change[:, :2, :2] = -motion(np.where(np.isinf(steps), 0, steps))[0]
+        change[:, slow, slow] = -np.exp(-steps / memory)[:, None]
+        stiffness = np.zeros((len(steps), size, size))
+        stiffness[:, :2, :2] = _stiffness(steps) / self.knots.noises[:, None, None]
+        stiffness[:, slow, slow] = -1 / np.expm1(-2 * steps / memory)[:, None]
+        return change, stiffness
+
+    def _plot_terms(self) -> tuple[Array, Array, Array]:
+        """Each plot's H; the R⁻¹ of its position and velocity; and R⁻¹H, for what is trusted."""
+        plots, knots, size, eye = self.plots, self.knots, self.size, np.eye(self.axes)
+        count, before, slow = len(plots.times), knots.before, self.slow[self.runs]
+        early, late, drive = _bridge(plots.times - knots.keys.imag[before], knots.steps[before])
+        design = np.zeros((count, 2, 2 * size))
+        design[..., :2], design[..., size : size + 2] = early, late
+        design[np.arange(count), 0, self.places[self.runs]] += np.sqrt(slow)
+        design = on_axes(design, self.axes)
+        # The motion between the knots, and a slow error above the run's, count as white noise.
+        extra = diagonal(drive) * knots.noises[before, None]
+        extra[:, 0] += np.maximum(plots.slow - slow, 0)
+        precisions = np.linalg.inv(plots.covars + extra[..., None, None] * eye)
+        trust = ~np.isnan(plots.values[:, :: self.axes]) / np.where(plots.wild, _IGNORED, 1)
+        weighted = trust[..., None, None] * precisions @ design.reshape(count, 2, self.axes, -1)
+        return design, precisions, weighted.reshape(design.shape)
+
+    def _normal_equations(self) -> tuple[Array, Array]:
+        """The information matrix and vector that the terms give on each knot with its next."""
+        prior = transpose(self.change) @ self.stiffness @ self.change
+        # After a track's last knot, the step's terms are the prior of the next track's first.
+        prior[np.isinf(self.knots.steps), self.size + 1, self.size + 1] = self.model.speed**-2
+        matrix = on_axes(prior, self.axes)
+        vector = np.zeros(matrix.shape[:2])
+        knots, firsts = np.unique(self.knots.before, return_index=True)
+        matrix[knots] += np.add.reduceat(transpose(self.design).copy() @ self.weighted, firsts)
+        vector[knots] = np.add.reduceat(
+            np.einsum("nij,ni->nj", self.weighted, self.values), firsts
+        )
+        return matrix, vector
+
+    def paths(self) -> Paths:
+        own = slice(2 * self.axes)
+        later = slice(self.size * self.axes, (self.size + 2) * self.axes)
+        covars, crosses = self.joint[:, own, own].copy(), self.joint[:, own, later].copy()
+        keys, steps, noises, _ = self.knots
+        return Paths(keys, self.means[:, own] + self.origins, covars, crosses, steps, noises)
+
+    def _left_out_squares(self) -> Array:
+        """Shape (N, 2): the χ² of each position and velocity, against a solution without it."""
+        before, shape = self.knots.before, (-1, 2, self.axes)
+        misses = (self.values - apply(self.design, self.means[before])).reshape(shape)
+        leverage = (
+            (self.design @ self.joint[before] * self.weighted).sum(-1).reshape(shape).mean(-1)
+        )
+        free = np.maximum(1 - leverage, 1e-6)
+        squares = (misses * apply(self.precisions, misses)).sum(-1)
+        squares[np.isnan(self.plots.values[:, :: self.axes])] = 0
+        return squares / (free * (free + leverage * np.where(self.plots.wild, _IGNORED, 1)))
+
+    def outliers_and_noise(self) -> tuple[Array, Array]:
+        """Which values are outliers, and the white noise once it is raised to fit the rest."""
+        squares = self._left_out_squares()
+        # An outlier also spoils its neighbours' χ², so only the worst of them goes at first.
+        worst = squares >= np.maximum(np.roll(squares, 1, 0), np.roll(squares, -1, 0))
+        wild = (squares > GATE) & (worst | self.plots.wild)
+        sums = np.bincount(self.runs, np.minimum(squares[:, 0], GATE) / self.axes * ~wild[:, 0])
+        scales = (sums + _PRIOR_PLOTS) / (np.bincount(self.runs) + _PRIOR_PLOTS)
+        return wild, self.plots.covars * np.maximum(scales, 1)[self.runs, None, None, None]
+
+    def process_noises(self) -> Array:
+        """The q near each plot, from the steps in a window about it."""
+        plots, knots, model, axes = self.plots, self.knots, self.model, self.axes
+        change = on_axes(self.change[:, :2], axes)
+        stiffness = on_axes(self.stiffness[:, :2, :2], axes)
+        kicks = apply(change, self.means)
+        energy = knots.noises * (kicks * apply(stiffness, kicks)).sum(1)
+        freedom = 2 * axes - (change @ self.joint * (stiffness @ change)).sum((1, 2))
+        freedom = freedom.clip(0, 2 * axes) * np.isfinite(knots.steps)
+        low, high = (
+            np.searchsorted(knots.keys, pair_keys(plots.tracks, plots.times + reach))
+            for reach in (-model.window / 2, model.window / 2)
+        )
+        totals = np.pad(np.cumsum([energy, freedom], 1), [(0, 0), (1, 0)])
+        energy, freedom = totals[:, high] - totals[:, np.minimum(low, knots.before)]
+        return (energy + _PRIOR_FREEDOM * model.noise) / (freedom + _PRIOR_FREEDOM)
 
 
 def smooth(plots: Plots, model: Model, rounds: int = 1) -> tuple[Paths, Plots]:
@@ -240,9 +305,11 @@ def smooth(plots: Plots, model: Model, rounds: int = 1) -> tuple[Paths, Plots]:
     found, edges = [], np.unique(np.searchsorted(plots.tracks, plots.tracks[::_BATCH]))
     for rows in map(slice, edges, [*edges[1:], None]):
         own = take(plots, rows)
-        for done in range(rounds):
-            paths, revised = _solve(own, model, done < rounds - 1)
-            own = revised if model.window else revised._replace(noises=own.noises)
-            own = own if done else take(plots, rows)._replace(wild=revised.wild)
-        found.append((paths, own))
+        for done in range(rounds - 1):
+            problem = _Problem(own, model)
+            wild, covars = problem.outliers_and_noise()
+            own = own._replace(wild=wild, covars=covars if done else own.covars)
+            if done and model.window:
+                own = own._replace(noises=problem.process_noises())
+        found.append((_Problem(own, model).paths(), own))
     return joined([paths for paths, _ in found]), joined([own for _, own in found])

@@ -8,6 +8,7 @@ from ..functions import differences, noise
 from ..functions.filtering import Filtered, Series, kalman_filter, unfiltered
 from ..functions.linalg import Array, diagonal, outer
 from ..reader.contents import Provenance, TrackFileContents
+from ._ground import SECOND
 from .sources import Source
 
 #: A fit takes about this many rows, in pieces of track of at most this many.
@@ -168,7 +169,7 @@ class Errors:
         #: The positions as they were read, in metres, and the metres in each unit of the state.
         self.path, self._metres = differences.in_metres(table.means, starts, table.geodetic)
         covars = table.covars * outer(self._metres)
-        whole = Series((table.times - start) / np.timedelta64(1, "s"), starts, self.path, covars)
+        whole = Series((table.times - start) / SECOND, starts, self.path, covars)
         #: The horizontal part, with the rows as they stand.
         self._stated = _part(table, whole, slice(0, 2))
         self.level = self._stated.fitted(self.sited)

@@ -17,6 +17,7 @@ from ..types.warning import warn
 from .narrator import Spell
 from .sources import Source
 
+SECOND = np.timedelta64(1, "s")
 _METRES_IN_DEGREE = 111_200.0
 #: Within this many metres, a place serves as the origin for data.
 _NEAR = 500_000.0
@@ -149,7 +150,7 @@ def _check_overlap(
     errors = [np.sqrt(np.median(variances(source))) for source in sources]
 
     def lag(i: int, j: int) -> float:
-        gap = max(times[i][0] - times[j][1], times[j][0] - times[i][1]) / np.timedelta64(1, "s")
+        gap = max(times[i][0] - times[j][1], times[j][0] - times[i][1]) / SECOND
         return gap - max(sources[k].contents.interval or 1.0 for k in (i, j))
 
     def distance(i: int, j: int) -> float:

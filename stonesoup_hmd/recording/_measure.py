@@ -13,7 +13,7 @@ from ..functions.noise import smoothed
 from ..reader.contents import Provenance
 from ._agreement import Disagreement, Points, disagreement
 from ._errors import USELESS, Errors, Part
-from ._ground import Placed, variances
+from ._ground import SECOND, Placed, variances
 from .narrator import Spell
 from .options import Options
 from .sources import Source
@@ -33,7 +33,6 @@ _FEW_TIMES = 5000
 #: This many rows would take some 10 GB, and so are taken for a mistake.
 _MOST_ROWS = 2e7
 _NAMES = ("positions", "velocities"), ("heights", "vertical rates")
-_SECOND = np.timedelta64(1, "s")
 
 
 class Measured(NamedTuple):
@@ -99,7 +98,7 @@ class _Comparison:
     def __init__(self, placed: Placed, errors: list[Errors]) -> None:
         self._errors, self._positions = errors, placed.positions
         self._variances = [np.median(variances(source)) for source in placed.sources]
-        seconds = (placed.times - placed.times[0]) / _SECOND
+        seconds = (placed.times - placed.times[0]) / SECOND
         self._instants = seconds[:: 1 + len(seconds) // _INSTANTS]
         self._fitted = [i for i, own in enumerate(errors) if own.parts[0].process_noise]
         self._points = {
@@ -201,9 +200,7 @@ def _interval(
     lived = 0.0
     for source in sources:
         rows = np.argsort(source.tracks[1], kind="stable")
-        steps = (
-            np.diff(source.contents.times[rows])[np.diff(source.tracks[1][rows]) == 0] / _SECOND
-        )
+        steps = np.diff(source.contents.times[rows])[np.diff(source.tracks[1][rows]) == 0] / SECOND
         # A track that is silent for long ends, and has no rows until it is heard again.
         lived += np.clip(steps, 0, 100 * (source.contents.interval or 0)).sum()
     if given is not None:
@@ -216,9 +213,9 @@ def _interval(
     used = sum(source.contents.rows_used for source in sources)
     quickest = min(filter(None, (source.contents.interval for source in sources)), default=1.0)
     interval = max(quickest, lived / (_GROWTH * used))
-    duration = (times[-1] - times[0]) / _SECOND
+    duration = (times[-1] - times[0]) / SECOND
     if len(times) <= _FEW_TIMES and lived * len(times) <= _GROWTH * used * duration:
         return None
-    if len(times) < 2 or np.percentile(np.diff(times) / _SECOND, 10) >= 0.9 * interval:
+    if len(times) < 2 or np.percentile(np.diff(times) / SECOND, 10) >= 0.9 * interval:
         return None
     return _rounded(interval)

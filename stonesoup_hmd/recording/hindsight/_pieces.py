@@ -8,16 +8,18 @@ import numpy as np
 
 from ...functions.densities import Mixture
 from ...functions.linalg import Array, diagonal
-from ...functions.trajectory import Model, Paths, Plots, joined, smooth, take
+from ...functions.trajectory import Model, Paths, Plots, joined, pair_keys, smooth, take
 from ...reader.contents import NO_ALTITUDE
 from ...types.label import compared_label
-from .._ground import Placed
+from .._errors import Errors
+from .._ground import SECOND, Placed
 from .._measure import Measured
 from ..options import Options
 from ..sources import Labels
 from .tuning import Tuning
 
-SECOND = np.timedelta64(1, "s")
+#: For each part: the places in x, vx, y, vy, z, vz of its positions, and of its velocities.
+PLACES = np.array([[0, 2], [1, 3]]), np.array([[4], [5]])
 #: The rows that change frame at once.
 _BATCH = 20_000
 
@@ -26,6 +28,11 @@ def ranges(firsts: Array, counts: Array) -> tuple[Array, Array]:
     """Runs of consecutive integers, end to end: each entry's run, and its value."""
     runs = np.repeat(np.arange(len(counts)), counts)
     return runs, firsts[runs] + np.arange(len(runs)) - np.searchsorted(runs, runs)
+
+
+def white_variances(plots: Plots) -> Array:
+    """Each plot's white noise in position, along one axis."""
+    return diagonal(plots.covars[:, 0]).mean(1)
 
 
 @dataclass
@@ -45,7 +52,8 @@ class Pieces:
     intervals: Array
 
     def __post_init__(self) -> None:
-        level = self.parts[0]
+        self.level = level = self.parts[0]
+        #: By piece: its first row, its number of rows, its source, and its first and last times.
         self.firsts = np.flatnonzero(np.diff(level.tracks, prepend=-1))
         self.sizes = np.diff(self.firsts, append=len(level.times))
         self.sources, self.starts = level.sources[self.firsts], level.times[self.firsts]
@@ -56,12 +64,25 @@ class Pieces:
         """Shape (pieces, keys): the commonest codes, since a label may flicker."""
         found = np.zeros((len(self.firsts), self.codes.shape[1]), int)
         for column, codes in zip(found.T, self.codes.T):
-            votes = Counter(
-                zip(self.parts[0].tracks[codes > 0].tolist(), codes[codes > 0].tolist())
-            )
+            votes = Counter(zip(self.level.tracks[codes > 0].tolist(), codes[codes > 0].tolist()))
             for (piece, code), _ in reversed(votes.most_common()):
                 column[piece] = code
         return found
+
+    @property
+    def named(self) -> Array:
+        """Whether each piece has an identity."""
+        return self.labels[:, : self.identities].any(1)
+
+    @property
+    def lived(self) -> float:
+        """The seconds for which the pieces last, in all."""
+        return (self.ends - self.starts + self.intervals[self.sources]).sum()
+
+    def search(self, pieces: Array, times: Array) -> Array:
+        """Each piece's first row that is not before its time, or the row after its last."""
+        level = self.level
+        return np.searchsorted(pair_keys(level.tracks, level.times), pair_keys(pieces, times))
 
     def mean(self, values: Array) -> Array:
         """Each piece's mean of a value that each row has."""
@@ -76,55 +97,69 @@ class Pieces:
 
     def smooth(self, tracks: Array, rounds: int) -> tuple[list[Paths], Plots]:
         """Each part's paths for a track of each row, or -1; and the revised horizontal plots."""
-        order, found = np.lexsort([self.parts[0].times, tracks]), []
-        level = self.parts[0]._replace(wild=self.parts[0].wild.copy())
+        order, found = np.lexsort([self.level.times, tracks]), []
+        covars, noises, wild = map(
+            np.copy, (self.level.covars, self.level.noises, self.level.wild)
+        )
         for part, model in zip(self.parts, self.models):
             rows = order[((tracks >= 0) & ~np.isnan(part.values[:, 0]))[order]]
             if len(rows):
                 paths, revised = smooth(take(part._replace(tracks=tracks), rows), model, rounds)
                 found.append(paths)
-                if part is self.parts[0]:
-                    level = level._replace(covars=level.covars.copy(), noises=level.noises.copy())
-                    level.covars[rows], level.noises[rows] = revised.covars, revised.noises
-                    level.wild[rows] = revised.wild
-                level.wild[rows, 0] |= revised.wild[:, 0]
-        return found, level
+                if part is self.level:
+                    covars[rows], noises[rows], wild[rows] = (
+                        revised.covars,
+                        revised.noises,
+                        revised.wild,
+                    )
+                wild[rows, 0] |= revised.wild[:, 0]
+        return found, self.level._replace(covars=covars, noises=noises, wild=wild)
+
+    def smooth_apart(self, rounds: int = 2) -> tuple[list[Paths], "Pieces"]:
+        """Each piece's own paths, in which no slow error can be seen; and the revised pieces."""
+        parts = [own._replace(slow=np.zeros_like(own.slow)) for own in self.parts]
+        paths, level = replace(self, parts=parts).smooth(self.level.tracks, rounds)
+        return paths, replace(self, parts=[level._replace(slow=self.level.slow), *self.parts[1:]])
+
+
+def _on_ground(placed: Placed, number: int, errors: Errors) -> tuple[Array, Array]:
+    """One source's plots as states on the ground, with their white noise, in order of track."""
+    frame, times = placed.frames[number], placed.sources[number].contents.times[errors.rows]
+    means, covars = (own[errors.rows] for own in errors.tabled([p.plots() for p in errors.parts]))
+    if frame is not None:
+        for rows in (slice(at, at + _BATCH) for at in range(0, len(times), _BATCH)):
+            local = Mixture.from_gaussian(means[rows], covars[rows])
+            moved = frame.into_centre(local, {}, times[rows].tolist(), 2 * placed.ground.axes)
+            means[rows], covars[rows] = moved.mixture.gaussian
+    return means, covars
 
 
 def _plots(placed: Placed, measured: Measured, number: int) -> list[Plots]:
-    """One source's plots for each part, carried to the ground."""
-    source, frame, axes = placed.sources[number], placed.frames[number], placed.ground.axes
-    errors, table = measured.errors[source.name], source.contents
-    means, covars = (own[errors.rows] for own in errors.tabled([p.plots() for p in errors.parts]))
-    times, count, size = table.times[errors.rows], *means.shape
-    for rows in (slice(at, at + _BATCH) for at in range(0, count if frame else 0, _BATCH)):
-        local = Mixture.from_gaussian(means[rows], covars[rows])
-        moved = frame.into_centre(local, {}, times[rows].tolist(), 2 * axes)  # type: ignore
-        means[rows], covars[rows] = moved.mixture.gaussian
-    heads = (
-        source.tracks[1][errors.rows],
-        np.full(count, number),
-        (times - placed.times[0]) / SECOND,
-    )
-    found: list[Plots] = []
-    noises = (measured.process_noise, measured.vertical_noise)
-    for block, noise in zip(np.array_split(np.arange(2 * axes), [4])[: axes - 1], noises):
-        places, slow = block.reshape(-1, 2).T, np.zeros(count)
-        values = np.full((count, places.size), np.nan)
-        white = np.ones((count, *places.shape, places.shape[1]))
-        if places.max() < size:
-            part = errors.parts[len(found)]
-            values, slow = means[:, places.ravel()], diagonal(part.slow).mean(1)
-            values[np.isnan(part.velocities).any(1), places.shape[1] :] = np.nan
-            # The reader's stand-in for a missing height is no plot.
-            values[(slow > NO_ALTITUDE**2 / 2) & bool(found)] = np.nan
+    """One source's plots for each part of the ground."""
+    source, found = placed.sources[number], []
+    errors = measured.errors[source.name]
+    means, covars = _on_ground(placed, number, errors)
+    count, times = len(means), (source.contents.times[errors.rows] - placed.times[0]) / SECOND
+    for part, places in enumerate(PLACES[: placed.ground.axes - 1]):
+        axes = places.shape[1]
+        values, slow = np.full((count, 2 * axes), np.nan), np.zeros(count)
+        white = np.ones((count, 2, axes, axes))
+        if part < len(errors.parts):
+            values, slow = means[:, places.ravel()], diagonal(errors.parts[part].slow).mean(1)
+            values[np.isnan(errors.parts[part].velocities).any(1), axes:] = np.nan
             white = covars[:, places[:, :, None], places[:, None]]
-        tails = np.full(count, noise), np.zeros((count, 2), bool)
-        found.append(Plots(*heads, values, white, slow, *tails))
+        if part:
+            # The reader's stand-in for a missing height is no plot.
+            values[slow > NO_ALTITUDE**2 / 2] = np.nan
+        tracks, sources = source.tracks[1][errors.rows], np.full(count, number)
+        noises = np.full(count, measured.vertical_noise if part else measured.process_noise)
+        wild = np.zeros((count, 2), bool)
+        found.append(Plots(tracks, sources, times, values, white, slow, noises, wild))
     return found
 
 
 def _codes(placed: Placed, rows: list[Array], keys: list[str]) -> Array:
+    """Shape (N, keys): a number for each row's label, the same in every source, or 0."""
     found = np.zeros((sum(map(len, rows)), len(keys)), int)
     for column, key in zip(found.T, keys):
         values = [
@@ -136,6 +171,29 @@ def _codes(placed: Placed, rows: list[Array], keys: list[str]) -> Array:
     return found
 
 
+def _model(plots: Plots, intervals: Array, speed: float, window: float) -> Model:
+    """Two knots to the bandwidth of the best source's smoother, (r T / q)^¼, lose nothing."""
+    known, noise = ~np.isnan(plots.values[:, 0]), plots.noises[0]
+    densities = (plots.covars[:, 0, 0, 0] * intervals[plots.sources])[known]
+    step = max((np.percentile(densities, 5) / noise) ** 0.25, intervals.min() / 2) / 2
+    return Model(noise, speed, step, Tuning.memory, window)
+
+
+def _after_silences(level: Plots, follows: Array, intervals: Array) -> Array:
+    """The rows that end a gap which is long, also beside the steps on either side of it."""
+    steps = np.where(follows, np.diff(level.times, prepend=0), 0)
+    usual = np.maximum.reduce([np.roll(steps, 1), np.roll(steps, -1), intervals[level.sources]])
+    return np.flatnonzero(steps > np.maximum(Tuning.longest_gap, 3 * usual))
+
+
+def _renamed(codes: Array, tracks: Array) -> Array:
+    """The rows from which a track has another identity, for three rows or more."""
+    rows = np.flatnonzero(codes)
+    named = codes[rows]
+    steady = rows[:-2][(named[:-2] == named[1:-1]) & (named[:-2] == named[2:])]
+    return steady[1:][(np.diff(codes[steady]) != 0) & (np.diff(tracks[steady]) == 0)]
+
+
 def gather(placed: Placed, measured: Measured, labels: Labels, options: Options) -> Pieces:
     """The local tracks, cut at long silences and where an identity changes for good."""
     errors = list(measured.errors.values())
@@ -144,25 +202,16 @@ def gather(placed: Placed, measured: Measured, labels: Labels, options: Options)
     follows = (np.diff(level.tracks, prepend=-1) == 0) & (np.diff(level.sources, prepend=-1) == 0)
     tracks = np.cumsum(~follows) - 1
     intervals = np.array([source.contents.interval or 1.0 for source in placed.sources])
-    models, window = [], 0 if options.process_noise else Tuning.manoeuvre
     speed = 3 * np.sqrt(max(own.level.vague.max() for own in errors))
-    for part in parts:
-        # Two knots to the bandwidth of the best source's smoother lose nothing.
-        densities = (part.covars[:, 0, 0, 0] * intervals[part.sources])[part.values[:, 0] < np.inf]
-        step = max((np.percentile(densities, 5) / part.noises[0]) ** 0.25, intervals.min() / 2) / 2
-        models.append(Model(part.noises[0], speed, step, Tuning.memory, window))
-    codes = _codes(placed, rows, [*labels.identities, *labels.classes])
-    steps = np.where(follows, np.diff(level.times, prepend=0), 0)
-    usual = np.maximum.reduce([np.roll(steps, 1), np.roll(steps, -1), intervals[level.sources]])
-    cuts = [np.flatnonzero(steps > np.maximum(Tuning.longest_gap, 3 * usual))]
-    for own in codes.T[: len(labels.identities)]:
-        named = np.flatnonzero(own)
-        named = named[:-2][
-            (own[named[:-2]] == own[named[1:-1]]) & (own[named[:-2]] == own[named[2:]])
-        ]
-        cuts.append(named[1:][(np.diff(own[named]) != 0) & (np.diff(tracks[named]) == 0)])
-    parts = [own._replace(tracks=tracks) for own in parts]
+    window = 0 if options.process_noise else Tuning.manoeuvre
     whole = Pieces(
-        parts, models, np.concatenate(rows), tracks, codes, len(labels.identities), intervals
+        parts=[own._replace(tracks=tracks) for own in parts],
+        models=[_model(own, intervals, speed, window) for own in parts],
+        rows=np.concatenate(rows),
+        locals=tracks,
+        codes=_codes(placed, rows, [*labels.identities, *labels.classes]),
+        identities=len(labels.identities),
+        intervals=intervals,
     )
-    return whole.cut(np.concatenate(cuts))
+    cuts = [_renamed(own, tracks) for own in whole.codes.T[: whole.identities]]
+    return whole.cut(np.concatenate([_after_silences(level, follows, intervals), *cuts]))

@@ -1,29 +1,33 @@
 """Each source's bias, solved once for the whole recording from its clear pairs."""
 
+from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pymap3d
 from numpy.polynomial.legendre import legvander
 
 from ...bias import Bias, BiasValue
-from ...functions.linalg import Array
+from ...functions.linalg import Array, transpose
 from ...functions.registration import sparse_average
 from .._ground import Placed
+from ._compare import AXES, Comparison, Points
+from ._pieces import Pieces
 from .tuning import Tuning
 
-if TYPE_CHECKING:
-    from ._compare import Comparison
-
-#: A source's parameters: an offset in x and y, a rotation, a scale, a range, a clock and a height;
-#: then the offset's linear drift, and the rotation's cubic one, as Legendre coefficients.
+#: A source's parameters. The drifts of its offset and its rotation are Legendre coefficients.
 _X, _Y, _TURN, _SCALE, _RANGE, _CLOCK, _HEIGHT = range(7)
-_BLOCKS = [0, 1], [2], [3], [4], [5], [6], [0, 1, 7, 8], [2, 9], [2, 9, 10, 11]
+_OFFSET, _OFFSET_DRIFT, _TURN_DRIFT = [_X, _Y], [7, 8], [9, 10, 11]
 _PRIOR = np.array(
     [Tuning.offset, Tuning.offset, Tuning.rotation, Tuning.scale, Tuning.offset, Tuning.clock]
     + [Tuning.offset] * 3
     + [Tuning.rotation / 2] * 3
 )
+#: The kinds of bias, each of which a source has or has not.
+_KINDS = [_OFFSET, [_TURN], [_SCALE], [_RANGE], [_CLOCK], [_HEIGHT]]
+_KINDS += [_OFFSET + _OFFSET_DRIFT, [_TURN, _TURN_DRIFT[0]], [_TURN, *_TURN_DRIFT]]
+#: The median of a χ² for each of its degrees of freedom: in position, and in height.
+_MEDIAN_SQUARES = 0.69, 0.45
 
 
 class RecordedBias(Bias):
@@ -45,147 +49,196 @@ class RecordedBias(Bias):
         return ", ".join(parts) or "no bias found"
 
 
+def _pivots(placed: Placed) -> Array:
+    """Each source's site, or else the origin if that is among its tracks, or else their middle."""
+    found = []
+    for source, positions in zip(placed.sources, placed.positions):
+        middle = np.median(positions[:, :2], 0)
+        if source.site is not None and source.site != placed.ground.origin:
+            middle = np.array(pymap3d.geodetic2enu(*source.site, *placed.ground.origin)[:2])  # type: ignore
+        elif source.site or np.hypot(*middle) < 5 * np.ptp(positions[:, :2], axis=0).max():
+            middle = np.zeros(2)
+        found.append(complex(*middle))
+    return np.array(found)
+
+
 class Correction:
     """The biases, as they stand. Horizontal positions and velocities are complex in here."""
 
-    def __init__(self, placed: Placed, pivots: Array, duration: float, trusted: Any) -> None:
-        self._placed, self._pivots, self._duration = placed, pivots, max(duration, 1.0)
-        count = len(pivots)
-        self._free = [own for own in range(count) if placed.sources[own].name != trusted]
-        self.values, self._covar = (
-            np.zeros((count, len(_PRIOR))),
-            np.zeros((count * len(_PRIOR),) * 2),
-        )
-        #: By source: whether it could be compared, its chance of a bias, whether it shares the
-        #: blame, and the variance that doubt about its bias leaves in its positions.
-        self.compared, self._chances, self.blamed, self.doubts = np.zeros((4, count))
+    def __init__(self, placed: Placed, duration: float, trusted: str | None) -> None:
+        self._placed, self._pivots, self._duration = placed, _pivots(placed), max(duration, 1.0)
+        count, size = len(placed.sources), len(_PRIOR)
+        free = [own for own in range(count) if placed.sources[own].name != trusted]
+        #: Each bias that may be there: its kind, and its places among all sources' parameters.
+        self._kinds = list(range(len(_KINDS))) * len(free)
+        self._blocks = [own * size + np.array(kind) for own, kind in product(free, _KINDS)]
+        self.values, self._covars = np.zeros((count, size)), np.zeros((count, size, size))
+        #: By source: whether it could be compared, and whether it shares the blame with another.
+        self._compared, self.blamed = np.zeros((2, count), bool)
+        #: By source: its chance of a bias, and the variance that doubt about that leaves.
+        self._chances, self.doubts = np.zeros((2, count))
 
     @property
     def clocks(self) -> Array:
         """By source: the seconds by which its times are late."""
         return self.values[:, _CLOCK]
 
+    def _drifts(self, times: Array) -> Array:
+        """Shape (3, N): the linear, quadratic and cubic Legendre polynomials of the time."""
+        return legvander(2 * times / self._duration - 1, len(_TURN_DRIFT)).T[1:]
+
     def _slopes(self, sources: Array, times: Array, means: Array) -> Array:
         """Shape (N, parameters): how each parameter moves each position."""
-        arms, one = means[:, :2] @ [1, 1j] - self._pivots[sources], np.ones(len(times))
-        drifts = legvander(2 * times / self._duration - 1, 3).T[1:]
-        steady = (
-            one,
-            1j * one,
-            1j * arms,
-            arms,
-            np.exp(1j * np.angle(arms)),
-            -means[:, 2:] @ [1, 1j],
-        )
-        return np.array([*steady, 0 * one, drifts[0], 1j * drifts[0], *(1j * arms * drifts)]).T
+        positions, velocities = means.view(complex).T
+        arms, drifts = positions - self._pivots[sources], self._drifts(times).T
+        slopes = np.zeros((len(times), len(_PRIOR)), complex)
+        slopes[:, _OFFSET], slopes[:, _OFFSET_DRIFT] = [1, 1j], drifts[:, :1] * [1, 1j]
+        slopes[:, _TURN], slopes[:, _TURN_DRIFT] = 1j * arms, 1j * arms[:, None] * drifts
+        slopes[:, _SCALE], slopes[:, _RANGE] = arms, np.exp(1j * np.angle(arms))
+        slopes[:, _CLOCK] = -velocities
+        return slopes
 
-    def apply(self, sources: Array, times: Array, parts: list[Array]) -> Array:
+    def _apply(self, sources: Array, times: Array, parts: list[Array]) -> Array:
         """Correct each part's states in place, but for the clock. Give each one's complex turn."""
-        own, level = self.values[sources].T, parts[0].view(complex)
-        drifts, pivots = legvander(2 * times / self._duration - 1, 3).T[1:], self._pivots[sources]
-        turns = np.exp(-own[_SCALE] - 1j * (own[_TURN] + (own[9:] * drifts).sum(0)))
-        arms = level[:, 0] - pivots - [1, 1j] @ (own[:2] + own[7:9] * drifts[0])
-        level[:, 0] = pivots + turns * (arms - own[_RANGE] * np.exp(1j * np.angle(arms)))
-        level[:, 1] *= turns
+        own, (positions, velocities) = self.values[sources].T, parts[0].view(complex).T
+        drifts, pivots = self._drifts(times), self._pivots[sources]
+        turns = np.exp(-own[_SCALE] - 1j * (own[_TURN] + (own[_TURN_DRIFT] * drifts).sum(0)))
+        arms = positions - pivots - [1, 1j] @ (own[_OFFSET] + own[_OFFSET_DRIFT] * drifts[0])
+        positions[:] = pivots + turns * (arms - own[_RANGE] * np.exp(1j * np.angle(arms)))
+        velocities *= turns
         for heights in parts[1:]:
             heights[:, 0] -= own[_HEIGHT]
         return turns
 
-    def fit(self, seen: "Comparison", reaches: Array, families: Array) -> None:
+    def of_points(self, points: Points) -> Points:
+        """Correct points in place. They must have been taken with :attr:`clocks`."""
+        self._apply(points.sources, points.times, [means for means, _ in points.states])
+        return points
+
+    def of_pieces(self, pieces: Pieces) -> Pieces:
+        """The rows, with the biases taken out."""
+        level = pieces.level
+        times = level.times - self.clocks[level.sources]
+        parts = [own._replace(times=times, values=own.values.copy()) for own in pieces.parts]
+        turns = self._apply(level.sources, times, [own.values for own in parts])
+        turns = np.array([[turns.real, -turns.imag], [turns.imag, turns.real]])
+        turns = turns.transpose(2, 0, 1)[:, None]
+        parts[0] = parts[0]._replace(covars=turns @ level.covars @ transpose(turns))
+        return replace(pieces, parts=parts)
+
+    def fit(self, seen: Comparison, reaches: Array, families: Array) -> None:
         """Solve again from a comparison that was made with the present biases.
 
-        The difference of two points is H₁b₁ − H₂b₂, plus noise. Both H are taken at one place, so
-        that a bias which all share is invisible. The sources of one family have one bias.
+        The difference of two points is H₁b₁ − H₂b₂, plus noise. The sources of one family have one
+        bias. The solving is in units of the prior deviations.
         """
-        rows, (count, size) = np.flatnonzero(seen.clear()), self.values.shape
-        points, pairs = seen.points[:, rows], seen.pair[rows]
-        sources, middles = seen.sources[points], seen.states[0][0][points].mean(0)
-        design: Array = np.zeros((len(rows), 3, count, size))
-        for own, sign in zip(sources, (1, -1)):
-            slopes = sign * self._slopes(own, seen.times[points[0]], middles)
-            slopes = np.stack([slopes.real, slopes.imag, 0 * slopes.real], 1)
-            slopes[:, 2, _HEIGHT] = sign
-            design[np.arange(len(rows)), :, families[own]] += slopes * _PRIOR
-        design = design.reshape(len(rows), 3, count * size)
-        misses = np.full((len(rows), 3), np.nan)
-        parts = list(enumerate([slice(0, 2), slice(2, 3)][: len(seen.states)]))
-        for part, axes in parts:
-            misses[:, axes] = seen.differences(part, slice(2 - part))[0][rows]
-        raw = misses + design @ (self.values / _PRIOR).ravel()
-        links = [(own, np.equal(sources.T, own).all(1)) for own in np.unique(sources, axis=1).T]
-        choices = list(product(self._free, range(len(_BLOCKS))))
-        blocks = [own * size + np.array(_BLOCKS[kind]) for own, kind in choices]
-        kinds = [kind for _, kind in choices]
+        samples = np.flatnonzero(seen.clear())
+        design, misses = self._design(seen, samples, families), seen.misses()[samples]
+        recorded = misses + design @ (self.values / _PRIOR).ravel()
+        flat = design.reshape(-1, self.values.size)
         # At first the misses are mostly bias, so where many pairs agree they are trusted more.
         for caution in (0.1, 1.0, 1.0):
-            weights, self.compared[:] = np.zeros(misses.shape), 0
-            for (part, axes), (link, own) in product(parts, links):
-                many = len(set(pairs[own])) >= Tuning.fewest_pairs
-                squares = (misses[:, axes] ** 2).mean(1)
-                if not (own := own & ~np.isnan(squares)).any():
-                    continue
-                typical, hasty = np.median(squares[own]), many and caution < 1
-                judged = typical if many else np.median((raw[own, :2] ** 2).mean(1))
-                if hasty or part or judged < reaches[link].sum():
-                    slow = max(
-                        typical / (0.69, 0.45)[part] - np.median(seen.weights(part)[0][rows][own]),
-                        0,
-                    )
-                    variances, shares = (
-                        each[rows] for each in seen.weights(part, slow * (caution if many else 1))
-                    )
-                    # Cauchy's weights leave a false pair little say.
-                    robust = 1 + squares / np.maximum(typical, variances) / 4
-                    weights[own, axes] = (shares / variances / robust)[own, None]
-                    self.compared[link] = 1
-            weighted = (design * weights[..., None]).reshape(-1, count * size).T
-            matrix, vector = (
-                weighted @ design.reshape(-1, count * size),
-                weighted @ np.nan_to_num(raw).ravel(),
-            )
-            found = sparse_average(
-                matrix, vector, blocks, [Tuning.bias_odds] * len(blocks), kinds, margin=3
-            )
-            active = np.array([np.isin(np.arange(count * size), own) for own in blocks])
-            active = (found.sets @ active).reshape(-1, count, size)
-            chances = np.tensordot(found.weights, active, 1)
-            kept = ((chances > Tuning.blame) & (found.weights @ active.any(1) > 0.5)).ravel()
-            mean = np.zeros(count * size)
-            mean[kept] = np.linalg.solve(matrix[kept][:, kept] + np.eye(kept.sum()), vector[kept])
-            misses = raw - design @ mean
-        self.values = (mean.reshape(count, size) * _PRIOR)[families]
-        self._covar = found.covar.reshape(count, size, count, size)[
-            families, :, families
-        ] * np.outer(_PRIOR, _PRIOR)
+            weights = _weights(seen, samples, misses, recorded, reaches, caution)
+            weighted = flat.T * weights.ravel()
+            vector = weighted @ np.nan_to_num(recorded).ravel()
+            misses = recorded - design @ self._solve(weighted @ flat, vector, families)
+        used = seen.sources[:, samples[weights.any(1)]]
+        self._compared = np.isin(np.arange(len(families)), used)
+        for own, covar in enumerate(self._covars):
+            mine, (means, _) = seen.points.sources == own, seen.points.states[0]
+            slopes = self._slopes(seen.points.sources[mine], seen.points.times[mine], means[mine])
+            self.doubts[own] = (slopes @ covar * slopes.conj()).real.sum(1).mean() / 2
+
+    def _design(self, seen: Comparison, samples: Array, families: Array) -> Array:
+        """Shape (samples, 3, all parameters): how each moves each difference in x, y and z.
+
+        Both H are taken at one place, so that a bias which all share is invisible.
+        """
+        ends, count = seen.samples[:, samples], len(samples)
+        times, middles = seen.points.times[ends[0]], seen.points.states[0][0][ends].mean(0)
+        design = np.zeros((count, 3, *self.values.shape))
+        for sources, sign in zip(seen.sources[:, samples], (1, -1)):
+            slopes = self._slopes(sources, times, middles)
+            slopes = np.stack([slopes.real, slopes.imag, np.zeros(slopes.shape)], 1)
+            slopes[:, 2, _HEIGHT] = 1
+            design[np.arange(count), :, families[sources]] += sign * slopes * _PRIOR
+        return design.reshape(count, 3, self.values.size)
+
+    def _solve(self, matrix: Array, vector: Array, families: Array) -> Array:
+        """Keep the biases that the normal equations show, and give their least-squares values."""
+        shape, odds = self.values.shape, [Tuning.bias_odds] * len(self._blocks)
+        found = sparse_average(matrix, vector, self._blocks, odds, self._kinds, margin=3)
+        holds = np.array([np.isin(np.arange(len(vector)), own) for own in self._blocks])
+        # Shape (sets, sources, parameters): what is not zero in each likely set of biases.
+        active = (found.sets @ holds).reshape(-1, *shape)
+        chances, of_anyone = np.tensordot(found.weights, active, 1), found.weights @ active.any(1)
+        kept, mean = ((chances > Tuning.blame) & (of_anyone > 0.5)).ravel(), np.zeros(len(vector))
+        mean[kept] = np.linalg.solve(matrix[kept][:, kept] + np.eye(kept.sum()), vector[kept])
+        self.values = (mean.reshape(shape) * _PRIOR)[families]
+        self._covars = found.covar.reshape(shape * 2)[families, :, families]
+        self._covars *= np.outer(_PRIOR, _PRIOR)
         self._chances = (found.weights @ active.any(2))[families]
         self.blamed = ((self.values != 0) & (chances[families] < 1 - Tuning.blame)).any(1)
-        for own in range(count):
-            mine = seen.sources == own
-            slopes = self._slopes(seen.sources[mine], seen.times[mine], seen.states[0][0][mine])
-            self.doubts[own] = (slopes @ self._covar[own] * slopes.conj()).real.sum(1).mean() / 2
+        return mean
 
     def described(self) -> dict[str, Bias]:
         """The bias of each source that could be compared."""
-        found, axes = dict[str, Bias](), self._placed.ground.axes
-        middle = self._placed.times[0] + (self._placed.times[-1] - self._placed.times[0]) / 2
-        degrees, unit = np.degrees(1), np.eye(len(_PRIOR))
+        named = enumerate(source.name for source in self._placed.sources)
+        return {name: self._bias(own) for own, name in named if self._compared[own]}
 
-        def part(number: int, weights: Array, sound: float = 0.0) -> BiasValue:
-            spread = np.sqrt((weights @ self._covar[number] * weights).sum(-1))
-            return BiasValue(sound + weights @ self.values[number], spread)
+    def _bias(self, source: int) -> RecordedBias:
+        def value(weights: Array, sound: float = 0.0) -> BiasValue:
+            spread = np.sqrt((weights @ self._covars[source] * weights).sum(-1))
+            return BiasValue(sound + weights @ self.values[source], spread)
 
-        for own in np.flatnonzero(self.compared).tolist():
-            found[self._placed.sources[own].name] = bias = RecordedBias(
-                middle.item(),
-                float(self._chances[own]),
-                part(own, unit[[_X, _Y, _HEIGHT][:axes]]),
-                part(own, degrees * (unit[_TURN] - unit[10] / 2)),
-                part(own, np.zeros((2 * axes - 4, len(_PRIOR)))),
-                part(own, unit[_SCALE], 1.0),
-                part(own, unit[_CLOCK]),
-                BiasValue(1.0, 0.0),
-                np.array([self._pivots[own].real, self._pivots[own].imag, 0][:axes]),
-            )
-            bias.range, bias.offset_drift = part(own, unit[_RANGE]), part(own, 2 * unit[7:9])
-            bias.rotation_drift = part(own, 2 * degrees * (unit[9] + unit[11]))
-        return found
+        axes, (start, end) = self._placed.ground.axes, self._placed.times[[0, -1]]
+        unit, pivot = np.eye(len(_PRIOR)), self._pivots[source]
+        # The quadratic is −1/2 at the middle, and the others grow by 2 from start to end.
+        linear, quadratic, cubic = unit[_TURN_DRIFT]
+        bias = RecordedBias(
+            time=(start + (end - start) / 2).item(),
+            probability=float(self._chances[source]),
+            offset=value(unit[[_X, _Y, _HEIGHT][:axes]]),
+            rotation=value(np.degrees(unit[_TURN] - quadratic / 2)),
+            tilt=value(np.zeros((2 if axes == 3 else 0, len(_PRIOR)))),
+            scale=value(unit[_SCALE], 1.0),
+            clock=value(unit[_CLOCK]),
+            covariance_scale=BiasValue(1.0, 0.0),
+            pivot=np.array([pivot.real, pivot.imag, 0][:axes]),
+        )
+        bias.range, bias.offset_drift = value(unit[_RANGE]), value(2 * unit[_OFFSET_DRIFT])
+        bias.rotation_drift = value(np.degrees(2 * (linear + cubic)))
+        return bias
+
+
+def _weights(
+    seen: Comparison,
+    samples: Array,
+    misses: Array,
+    recorded: Array,
+    reaches: Array,
+    caution: float,
+) -> Array:
+    """Shape (samples, 3): each miss's weight, or 0 if its two sources' pairs are not credible.
+
+    ``misses`` are what the present biases leave of the ``recorded`` differences. The part of them
+    that noise does not explain is a slow error, of which many pairs allow for ``caution`` times.
+    """
+    weights, sources = np.zeros(misses.shape), seen.sources[:, samples]
+    for part, two in product(range(len(seen.points.states)), np.unique(sources, axis=1).T):
+        squares, theirs = (misses[:, AXES[part]] ** 2).mean(1), np.equal(sources.T, two).all(1)
+        many = len(set(seen.pair[samples[theirs]])) >= Tuning.fewest_pairs
+        if not (theirs := theirs & ~np.isnan(squares)).any():
+            continue
+        typical = np.median(squares[theirs])
+        # Any few tracks can be made to fit, so they must have been near before they were moved.
+        apart = typical if many else np.median((recorded[theirs, :2] ** 2).mean(1))
+        if not part and apart >= reaches[two].sum() and not (many and caution < 1):
+            continue
+        expected = np.median(seen.weights(part)[0][samples[theirs]])
+        slow = max(typical / _MEDIAN_SQUARES[part] - expected, 0) * (caution if many else 1)
+        variances, shares = (own[samples] for own in seen.weights(part, slow))
+        # Cauchy's weights leave a false pair little say.
+        robust = 1 + squares / np.maximum(typical, variances) / 4
+        weights[theirs, AXES[part]] = (shares / variances / robust)[theirs, None]
+    return weights

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from ...functions.filtering import GATE
 from ...functions.linalg import Array, apply, transpose
 from ...functions.trajectory import Paths, motion, on_axes
-from ._compare import squares
+from ._compare import chi_squared
 from ._pieces import Pieces
 from .tuning import Tuning
 
@@ -32,7 +32,7 @@ class Stitches:
         fits = [self._fit(part, old, new, gaps) for part in range(len(self._tails))]
         likelihood = logsumexp(-sum(fits[0]) / 2, 0) - np.log(len(Tuning.gap_noises))
         odds = likelihood - np.log(self._birth_density()) + Tuning.stitch_odds + bonus
-        fitting = ~np.any([chi_squared[-1] > GATE for chi_squared, _ in fits], 0)
+        fitting = ~np.any([squares[-1] > GATE for squares, _ in fits], 0)
         fitting &= (gaps > -Tuning.lookahead) & ((gaps <= Tuning.longest_gap) | (bonus > 0))
         # With one identity, it is enough that the target could have got there.
         distances = np.hypot(*(self._heads[0][0][new] - self._tails[0][0][old])[:, :2].T)
@@ -69,7 +69,7 @@ class Stitches:
         covars[:, :axes, :axes] += (slow[old] + slow[new])[:, None, None] * np.eye(axes)
         covars = covars + np.multiply.outer(Tuning.gap_noises, drive)
         misses = head[new] - apply(move, tail[old])
-        return squares(misses[None], covars), np.linalg.slogdet(2 * np.pi * covars)[1]
+        return chi_squared(misses[None], covars), np.linalg.slogdet(2 * np.pi * covars)[1]
 
     def _birth_density(self) -> float:
         """New targets appear anywhere in the scene, at any velocity, and as often as is seen."""
