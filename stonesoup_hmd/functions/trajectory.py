@@ -193,7 +193,7 @@ class _Problem:
         # An s that varied from plot to plot would give u away, so each run has its mean.
         self.slow = np.bincount(self.runs, plots.slow) / np.bincount(self.runs)
         # Each run that has a slow error takes the next free place in its track's state.
-        taken = np.cumsum(self.slow > 0) - (self.slow > 0)
+        taken: Array = np.cumsum(self.slow > 0) - (self.slow > 0)
         self.places = (2 + taken - taken[np.searchsorted(runs.real, runs.real)]) * (self.slow > 0)
         self.size = max(int(self.places.max()) + 1, 2)
         # Each track is solved about its first position, which keeps rounding small.

@@ -32,11 +32,11 @@ def fuse_hindsight(
     with progress("Fusing") as bar:
         paths, pieces = gather(placed, measured, labels, options).smooth_apart(Tuning.smoothings)
         bar.update(0.25)
-        pieces, correction, shared, notes = _register(pieces, paths, placed, options, spell)
+        pieces, correction, shared, notes = _corrected(pieces, paths, placed, options, spell)
         if correction.values.any():
             paths, _ = pieces.smooth_apart()
         bar.update(0.1)
-        pieces, groups, sureness = _link(pieces, paths)
+        pieces, groups, sureness = _grouped(pieces, paths)
         bar.update(0.25)
         groups, real = _without_clutter(pieces, groups, placed, options.keep_all)
         layers, wild = _smooth_groups(pieces, groups, shared)
@@ -60,7 +60,7 @@ def fuse_hindsight(
     return Fused(table, outputs.times, biases, refused, notes + cluttered)
 
 
-def _register(
+def _corrected(
     pieces: Pieces, paths: list[Paths], placed: Placed, options: Options, spell: Spell
 ) -> tuple[Pieces, Correction, Array, list[str]]:
     """The rows with biases out and slow errors in; which sources share errors; and sentences."""
@@ -71,11 +71,11 @@ def _register(
         [[np.median(own[sources == i]) for i in range(len(names))] for own in spreads]
     )
     shared = _dependence.twins(placed, deviations[0])
-    correction = Correction(placed, pieces.ends.max(), options.reference)
+    correction = Correction(placed, pieces.ends.max(), shared.argmax(1), options.reference)
     step = pieces.lived / min(len(pieces.rows) / 2, Tuning.most_points)
     seen = Comparison(pieces, Points.along(pieces, paths, step))
     for _ in range(Tuning.registrations if options.bias else 0):
-        correction.fit(seen, reaches, families=shared.argmax(1))
+        correction.fit(seen, reaches)
         points = correction.of_points(Points.along(pieces, paths, step, correction.clocks))
         seen = Comparison(pieces, points)
         if not correction.values.any():
@@ -107,7 +107,7 @@ def _register(
     return replace(pieces, parts=parts), correction, shared, notes
 
 
-def _link(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
+def _grouped(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
     """The pieces once cut; each one's group, numbered in order of time; and how sure that is."""
     step = 2 * pieces.lived / len(pieces.rows)
     links = Links(Comparison(pieces, Points.along(pieces, paths, step)))

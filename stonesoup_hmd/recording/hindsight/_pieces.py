@@ -72,7 +72,7 @@ class Pieces:
     @property
     def named(self) -> Array:
         """Whether each piece has an identity."""
-        return self.labels[:, : self.identities].any(1)
+        return self.labels[:, : self.identities].sum(1) > 0
 
     @property
     def lived(self) -> float:

@@ -65,10 +65,11 @@ def _pivots(placed: Placed) -> Array:
 class Correction:
     """The biases, as they stand. Horizontal positions and velocities are complex in here."""
 
-    def __init__(self, placed: Placed, duration: float, trusted: str | None) -> None:
+    def __init__(self, placed: Placed, duration: float, families: Array, trusted: str | None):
+        """Sources of one family have one bias, which is kept under the number in ``families``."""
         self._placed, self._pivots, self._duration = placed, _pivots(placed), max(duration, 1.0)
-        count, size = len(placed.sources), len(_PRIOR)
-        free = [own for own in range(count) if placed.sources[own].name != trusted]
+        self._families, count, size = families, len(families), len(_PRIOR)
+        free = np.setdiff1d(families, families[[own.name == trusted for own in placed.sources]])
         #: Each bias that may be there: its kind, and its places among all sources' parameters.
         self._kinds = list(range(len(_KINDS))) * len(free)
         self._blocks = [own * size + np.array(kind) for own, kind in product(free, _KINDS)]
@@ -126,14 +127,15 @@ class Correction:
         parts[0] = parts[0]._replace(covars=turns @ level.covars @ transpose(turns))
         return replace(pieces, parts=parts)
 
-    def fit(self, seen: Comparison, reaches: Array, families: Array) -> None:
+    def fit(self, seen: Comparison, reaches: Array) -> None:
         """Solve again from a comparison that was made with the present biases.
 
-        The difference of two points is H₁b₁ − H₂b₂, plus noise. The sources of one family have one
-        bias. The solving is in units of the prior deviations.
+        The difference of two points is H₁b₁ − H₂b₂, plus noise. The solving is in units of the
+        prior deviations.
         """
-        samples = np.flatnonzero(seen.clear())
-        design, misses = self._design(seen, samples, families), seen.misses()[samples]
+        families = self._families[seen.sources]
+        samples = np.flatnonzero(seen.clear() & (families[0] != families[1]))
+        design, misses = self._design(seen, samples), seen.misses()[samples]
         recorded = misses + design @ (self.values / _PRIOR).ravel()
         flat = design.reshape(-1, self.values.size)
         # At first the misses are mostly bias, so where many pairs agree they are trusted more.
@@ -141,15 +143,16 @@ class Correction:
             weights = _weights(seen, samples, misses, recorded, reaches, caution)
             weighted = flat.T * weights.ravel()
             vector = weighted @ np.nan_to_num(recorded).ravel()
-            misses = recorded - design @ self._solve(weighted @ flat, vector, families)
-        used = seen.sources[:, samples[weights.any(1)]]
-        self._compared = np.isin(np.arange(len(families)), used)
+            misses = recorded - design @ self._solve(weighted @ flat, vector)
+        self._compared = np.isin(self._families, families[:, samples[weights.any(1)]])
         for own, covar in enumerate(self._covars):
             mine, (means, _) = seen.points.sources == own, seen.points.states[0]
             slopes = self._slopes(seen.points.sources[mine], seen.points.times[mine], means[mine])
             self.doubts[own] = (slopes @ covar * slopes.conj()).real.sum(1).mean() / 2
+        # Of the rest only the prior is known, and that is no reason to widen their tracks.
+        self.doubts[~self._compared] = self.doubts[self._compared].max(initial=0)
 
-    def _design(self, seen: Comparison, samples: Array, families: Array) -> Array:
+    def _design(self, seen: Comparison, samples: Array) -> Array:
         """Shape (samples, 3, all parameters): how each moves each difference in x, y and z.
 
         Both H are taken at one place, so that a bias which all share is invisible.
@@ -161,13 +164,14 @@ class Correction:
             slopes = self._slopes(sources, times, middles)
             slopes = np.stack([slopes.real, slopes.imag, np.zeros(slopes.shape)], 1)
             slopes[:, 2, _HEIGHT] = 1
-            design[np.arange(count), :, families[sources]] += sign * slopes * _PRIOR
+            design[np.arange(count), :, self._families[sources]] += sign * slopes * _PRIOR
         return design.reshape(count, 3, self.values.size)
 
-    def _solve(self, matrix: Array, vector: Array, families: Array) -> Array:
+    def _solve(self, matrix: Array, vector: Array) -> Array:
         """Keep the biases that the normal equations show, and give their least-squares values."""
         shape, odds = self.values.shape, [Tuning.bias_odds] * len(self._blocks)
         found = sparse_average(matrix, vector, self._blocks, odds, self._kinds, margin=3)
+        families = self._families
         holds = np.array([np.isin(np.arange(len(vector)), own) for own in self._blocks])
         # Shape (sets, sources, parameters): what is not zero in each likely set of biases.
         active = (found.sets @ holds).reshape(-1, *shape)
