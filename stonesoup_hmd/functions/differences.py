@@ -15,6 +15,8 @@ from .linalg import Array
 
 #: Fewer samples than this give no estimate.
 _FEWEST = 20
+#: Successive offsets must share this much of a position's variance; evenly spaced ones share 1.
+_COMMON = 0.05
 #: A velocity is taken for another coordinate if it mispredicts a typical step by this many
 #: standard deviations, and also by this many times the step.
 _ABSURD = 3.0
@@ -135,7 +137,9 @@ def position_scatter(times: Array, starts: Array, path: Array) -> float:
         share = ((times[k] - times[k - 1]) / (times[k + 1] - times[k - 1]))[:, None]
         offsets.append(path[k] - (1 - share) * path[k - 1] - share * path[k + 1])
         shares.append(share)
-    one, other = offsets / np.sqrt(shares[0] + 1 - shares[1])
+    # Two offsets that lie either side of a gap between bursts have next to nothing in common.
+    common = shares[0] + 1 - shares[1]
+    one, other = (offsets / np.sqrt(common))[:, common[:, 0] >= min(_COMMON, np.median(common))]
     apart, together = (
         median_abs_deviation(each, None, scale="normal") for each in (one - other, one + other)
     )

@@ -14,6 +14,8 @@ from .linalg import Array, apply, symmetric, transpose
 GATE = 25.0
 #: The weight of the newest innovation in a track's own scale.
 _FADING = 0.1
+#: Rows come in bursts if most steps take less than this share of a long one's time.
+_BURST = 0.05
 
 
 class Series(NamedTuple):
@@ -35,8 +37,11 @@ class Series(NamedTuple):
         return np.flatnonzero(self.starts[2:] == self.starts[:-2]) + 1
 
     def interval(self) -> float:
-        """The median time between a track's rows."""
-        return float(np.median(np.diff(self.times)[np.diff(self.starts) == 0]))
+        """The median time between a track's rows, or the usual mean if they come in bursts."""
+        if not len(steps := np.diff(self.times)[np.diff(self.starts) == 0]):
+            return 1.0
+        median, long = np.percentile(steps, [50, 80])
+        return float(median if median > _BURST * long else np.minimum(steps, long).mean())
 
     def variance(self) -> float:
         """The median variance along one axis."""

@@ -23,6 +23,8 @@ _ACCELERATION, _ANY_SPEED, _UNDER_WAY = 20.0, 10.0, 1.0
 #: In rows: the neighbours on each side that show a row's speed, the longest glitch, and the
 #: longest wait for a path's next turn.
 _NEIGHBOURS, _GLITCH, _WAIT = 3, 5, 30
+#: A step that takes less than this share of the time of the one beside it is within a burst.
+_BURST = 0.1
 
 
 def paths(times: Array, tracks: Array, points: Array, speeds: Array, errors: Array) -> Array:
@@ -150,6 +152,11 @@ class _Steps:
         misses = np.full(len(times), np.inf)
         for lag in (-1, 1):
             change = _towards(steps / spans[:, None], tracks, lag)
+            # Between rows of one burst the velocity is all noise, so a longer chord stands in.
+            far = lag * _NEIGHBOURS
+            chords = _towards(points, tracks, far) / _towards(times, tracks, far)[:, None]
+            burst = _towards(spans, tracks, lag) < (_BURST - 1) * spans
+            change[burst] = (np.roll(chords, -max(lag, 0), 0) - steps / spans[:, None])[burst]
             misses = np.fmin(misses, _length(change) * spans)
         rows = np.flatnonzero(np.isfinite(spans))
         #: Whether each row starts a new piece of its track.
