@@ -21,6 +21,9 @@ from .linalg import Array, apply, diagonal, symmetric, transpose
 _BATCH = 10_000
 #: The factor on the variance of an outlier.
 _IGNORED = 1e6
+#: Against rounding: the least step of a track's grid, as a share of its (r / q)^⅓, and the least
+#: white variance, as a share of the slow one.
+_FINEST_GRID, _LEAST_WHITE = 0.01, 1e-9
 #: A local process noise is drawn to the usual one as if by this many degrees of freedom.
 _PRIOR_FREEDOM = 0.5
 #: A track's own noise is measured as if with this many more plots that are as stated.
@@ -168,9 +171,15 @@ class _Knots(NamedTuple):
 
 
 def _knots(plots: Plots, model: Model) -> _Knots:
-    cells = pair_keys(plots.tracks, np.floor(plots.times / model.step))
+    tracks = np.unique(plots.tracks, return_inverse=True)[1]
+    least = np.full(tracks.max() + 1, np.inf)
+    np.minimum.at(least, tracks, plots.covars[:, 0, 0, 0] + plots.slow)
+    # On too fine a grid, a coarse track's plots would be lost in the rounding of its steps' terms.
+    grids = np.maximum(model.step, _FINEST_GRID * np.cbrt(least / model.noise))[tracks]
+    cells = pair_keys(plots.tracks, np.floor(plots.times / grids))
     grid = np.unique([cells, cells + 1j])
-    before, tracks, times = np.searchsorted(grid, cells), grid.real, model.step * grid.imag
+    before, tracks = np.searchsorted(grid, cells), grid.real
+    times = grid.imag * grids[np.searchsorted(plots.tracks, tracks)]
     steps = np.where(np.diff(tracks, append=-1) == 0, np.diff(times, append=0), np.inf)
     noises = plots.noises[np.searchsorted(before, np.arange(len(grid)), "right") - 1]
     # A quiet spell says nothing of a long gap after it.
@@ -227,7 +236,7 @@ class _Problem:
         design = on_axes(design, self.axes)
         # The motion between the knots, and a slow error above the run's, count as white noise.
         extra = diagonal(drive) * knots.noises[before, None]
-        extra[:, 0] += np.maximum(plots.slow - slow, 0)
+        extra[:, 0] += np.maximum(plots.slow - slow, _LEAST_WHITE * slow)
         precisions = np.linalg.inv(plots.covars + extra[..., None, None] * eye)
         trust = ~np.isnan(plots.values[:, :: self.axes]) / np.where(plots.wild, _IGNORED, 1)
         weighted = trust[..., None, None] * precisions @ design.reshape(count, 2, self.axes, -1)
