@@ -154,3 +154,97 @@ def test_rows_with_no_altitude_say_nothing_of_height(fuse):
 def test_a_flag_with_no_meaning_is_refused(fuse, flags, cause):
     run = fuse(scans("a.csv"), scans("b.csv"), *flags.split())
     assert run.status == 2 and cause in run.warned
+
+
+def straight(name, times, noise=5.0, starts=((0, 0),)):
+    """A file of targets that go at (8, 3) m/s."""
+    random = np.random.default_rng(list(name.encode()))
+    rows = [
+        [1.7e9 + t, k, *random.normal(np.add(start, [8 * t, 3 * t]), noise)]
+        for t in times
+        for k, start in enumerate(starts)
+    ]
+    return save(f"{name}.csv", "time,id,x,y", rows)
+
+
+def column(run, name):
+    return np.array([float(row[name]) for row in run.rows])
+
+
+@pytest.mark.parametrize("other", ["later", "elsewhere", "a copy"])
+def test_a_source_with_nothing_to_compare_leaves_the_covariance_as_it_is(fuse, other):
+    alone = column(fuse(straight("a", range(60)), "--hindsight"), "cov_x_x")
+    if other == "a copy":
+        shutil.copy("a.csv", "b.csv")
+    else:
+        straight("b", np.arange(60) + 1000 * (other == "later"), starts=[(0, 50_000)])
+    run = fuse("a.csv", "b.csv", "--hindsight")
+    assert column(run, "cov_x_x")[column(run, "id") == 1] == pytest.approx(alone, rel=0.2)
+    assert run.said.count("too little of it could be compared") == 2
+
+
+def test_trusting_a_copy_trusts_its_original(fuse):
+    starts = np.array([(0, 2000 * k) for k in range(4)])
+    shutil.copy(straight("a", range(60), starts=starts), "copy.csv")
+    straight("b", range(60), starts=starts + [40, 0])
+    result = fuse_recordings(["a.csv", "copy.csv", "b.csv"], hindsight=True, reference="copy")
+    offsets = [result.biases[name].offset.value[0] for name in ("a", "copy", "b")]
+    assert offsets == pytest.approx([0, 0, 40], abs=2)
+
+
+def test_a_fused_file_hides_neither_slow_errors_nor_doubt_about_a_bias(fuse):
+    starts = np.array([(0, 2000 * k) for k in range(8)])
+    slow = np.random.default_rng(0).normal([40, 0], 8, starts.shape)
+    files = straight("a", range(60), starts=starts), straight("b", range(60), starts=starts + slow)
+    first = fuse(*files, "--hindsight")
+    again = fuse(*files, "out/fused.csv", "--hindsight", out="again")
+    for run in first, again:
+        assert "a: its positions have slow errors" in run.said and "of a and b is" in run.said
+    assert np.median(column(again, "cov_x_x")) > 0.9 * np.median(column(first, "cov_x_x"))
+
+
+def test_a_default_accuracy_is_no_sign_of_shared_errors(fuse):
+    run = fuse(straight("a", range(601)), straight("b", range(0, 601, 60)), "--hindsight")
+    assert fuse_support.pairs(run.rows) == {(("a", "0"), ("b", "0"))}
+    assert "share errors" not in run.said
+
+
+def test_a_coarse_source_is_smoothed_beside_a_very_fine_one_as_it_is_alone(fuse):
+    fine = straight("fine", np.arange(0, 5, 0.01), 0.02, [(0, 90_000)])
+    flags = straight("coarse", range(0, 600, 10), 3000), "--hindsight", "--process-noise", 0.1
+    alone, both = fuse(*flags, "--interval", 1), fuse(fine, *flags, "--interval", 1)
+    for name in "x", "cov_x_x", "cov_vx_vx":
+        own = column(both, name)[["coarse" in row["sources"] for row in both.rows]]
+        assert own == pytest.approx(column(alone, name), rel=0.01, abs=1 if name == "x" else 0)
+
+
+@pytest.mark.parametrize("flags", [[], ["--hindsight"]])
+def test_rows_that_come_in_bursts_make_one_track(fuse, flags):
+    run = fuse(straight("a", np.add.outer(np.arange(100), [0, 0.001]).ravel()), *flags)
+    assert set(column(run, "id")) == {1} and "are cut there" not in run.said
+    assert np.abs(column(run, "vx")[50:] - 8).max() < 2
+
+
+def test_bursts_are_not_taken_for_a_fast_source_with_a_bias(fuse):
+    times, starts = np.add.outer(range(0, 300, 5), [0, 0.01, 0.02]).ravel(), [(0, 0), (0, 2000)]
+    files = straight("a", times, 20, starts), straight("b", range(300), 5, starts)
+    run = fuse(*files, "--hindsight")
+    assert run.said.count("no bias found") == 2 and "share errors" not in run.said
+
+
+def test_a_years_silence_has_no_outputs(fuse):
+    times = np.add.outer([0, 365 * 86_400], np.arange(20)).ravel()
+    run = fuse(straight("a", times), "--hindsight", "--interval", 0.5)
+    assert len(run.rows) == 40 + 39 and len(fuse_support.page_data()["times"]) < 300
+
+
+def test_blips_in_a_crowd_are_not_stitched_into_journeys(fuse):
+    random = np.random.default_rng(0)
+    rows = [[t, "far", 200 * t, 50_000] for t in range(600)]
+    for k, place in enumerate(random.uniform(0, 2000, (60, 2))):
+        rows += [[10 * k + t, k, *random.normal(place, 3)] for t in range(12)]
+    save("a.csv", "time,id,x,y", sorted(rows, key=lambda row: row[0]))
+    run = fuse("a.csv", "--hindsight", "--keep-all", "--process-noise", 4)
+    ids, places = column(run, "id"), column(run, "x") + 1j * column(run, "y")
+    journeys = [abs(own[-1] - own[0]) for own in (places[ids == k] for k in set(ids))]
+    assert sorted(journeys)[-2] < 1000 and np.median(journeys) < 20

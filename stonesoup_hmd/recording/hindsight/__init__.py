@@ -32,7 +32,9 @@ def fuse_hindsight(
     with progress("Fusing") as bar:
         paths, pieces = gather(placed, measured, labels, options).smooth_apart(Tuning.smoothings)
         bar.update(0.25)
-        pieces, correction, shared, notes = _corrected(pieces, paths, placed, options, spell)
+        pieces, correction, shared, notes = _corrected(
+            pieces, paths, placed, measured, options, spell
+        )
         if correction.values.any():
             paths, _ = pieces.smooth_apart()
         bar.update(0.1)
@@ -61,7 +63,12 @@ def fuse_hindsight(
 
 
 def _corrected(
-    pieces: Pieces, paths: list[Paths], placed: Placed, options: Options, spell: Spell
+    pieces: Pieces,
+    paths: list[Paths],
+    placed: Placed,
+    measured: Measured,
+    options: Options,
+    spell: Spell,
 ) -> tuple[Pieces, Correction, Array, list[str]]:
     """The rows with biases out and slow errors in; which sources share errors; and sentences."""
     sources, names = pieces.level.sources, np.array([own.name for own in placed.sources])
@@ -70,6 +77,7 @@ def _corrected(
     deviations = np.sqrt(
         [[np.median(own[sources == i]) for i in range(len(names))] for own in spreads]
     )
+    fitted = [own.level.process_noise is not None for own in measured.errors.values()]
     shared = _dependence.twins(placed, deviations[0])
     correction = Correction(placed, pieces.ends.max(), shared.argmax(1), options.reference)
     step = pieces.lived / min(len(pieces.rows) / 2, Tuning.most_points)
@@ -81,20 +89,24 @@ def _corrected(
         if not correction.values.any():
             break
 
-    parts, notes = correction.of_pieces(pieces).parts, []
+    parts, notes, relayed = correction.of_pieces(pieces).parts, [], _dependence.relayed(placed)
+    shared |= relayed | relayed[:, None]
     for part, noun in enumerate(["positions", "heights"][: len(paths)]):
-        slows, alike = _dependence.excesses(seen, part, reaches, deviations[part])
-        parts[part] = parts[part]._replace(slow=parts[part].slow + slows[sources])
+        found, expected, least = _dependence.disagreements(seen, part)
+        # Sources may agree too well to be independent, but a mere default noise cannot show that.
+        alike = (found < Tuning.shared * least) & np.outer(fitted, fitted)
         if not part:
             shared |= alike
+            found[found >= np.add.outer(reaches, reaches)] = np.nan
+        # Errors that two sources share do not show in their difference.
+        found[shared | alike] = np.nan
+        slows = _dependence.slow_variances(found, expected, deviations[part])
+        parts[part] = parts[part]._replace(slow=parts[part].slow + slows[sources])
         notes += [
             f"{name}: its {noun} have slow errors of {np.sqrt(slow):,.1f} m, going by the others."
             for name, slow in zip(names, slows)
             if slow
         ]
-    # A fused file may have been made from any of the others.
-    relayed = np.array(["sources" in source.contents.metadata for source in placed.sources])
-    shared |= relayed | relayed[:, None]
     notes += [
         f"{names[one]} and {names[other]} share errors, so {spell('rule')} combines them."
         for one, other in np.argwhere(np.triu(shared, 1))

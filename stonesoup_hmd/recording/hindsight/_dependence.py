@@ -29,29 +29,37 @@ def twins(placed: Placed, deviations: Array) -> Array:
     return found
 
 
-def excesses(
-    seen: Comparison, part: int, reaches: Array, deviations: Array
-) -> tuple[Array, Array]:
-    """Each source's slow variance beyond its own; and (S, S), which agree too well to be apart."""
-    count, clear, plots = len(reaches), seen.clear(), seen.pieces.parts[part]
+def relayed(placed: Placed) -> Array:
+    """Whether each source is a fused file, which may have been made from any of the others."""
+    return np.array(["sources" in source.contents.metadata for source in placed.sources])
+
+
+def disagreements(seen: Comparison, part: int) -> Array:
+    """Shape (3, S, S), for each two sources' clear pairs along one axis, or NaN if they have none.
+
+    The first is the variance of their differences, and the second is what is expected. The third
+    is the least that white noise would give, or 0 if there are too few samples to tell.
+    """
+    count, plots = len(seen.pieces.intervals), seen.pieces.parts[part]
     misses, covars = seen.differences(part)
-    squares = (misses**2).sum(1) / chdtri(misses.shape[1], 0.5)
-    white, slow = diagonal(covars).mean(1), seen.both(plots.slow)
+    squares, white = (misses**2).sum(1) / chdtri(misses.shape[1], 0.5), diagonal(covars).mean(1)
     # Between sparse rows the doubt is about the motion, and that error is common to any two.
-    noise = np.minimum(white, seen.both(white_variances(plots)))
-    excess, shared = np.full((count, count), np.nan), np.zeros((count, count), bool)
+    least = np.minimum(white, seen.both(white_variances(plots)))
+    samples = np.array([squares, white + seen.both(plots.slow), least])
+    found, clear = np.full((3, count, count), np.nan), seen.clear() & ~np.isnan(squares)
     for i, j in combinations(range(count), 2):
-        own = clear & np.equal(seen.sources.T, (i, j)).all(1) & ~np.isnan(squares)
-        if not own.any():
-            continue
-        found, expected = np.median(squares[own]), np.median((white + slow)[own])
-        if own.sum() >= FEWEST and found < Tuning.shared * np.median(noise[own]):
-            shared[i, j] = shared[j, i] = True
-        elif part or found < reaches[i] + reaches[j]:
-            excess[i, j] = excess[j, i] = found - expected if found > Tuning.slow * expected else 0
+        if (own := clear & np.equal(seen.sources.T, (i, j)).all(1)).any():
+            medians = np.median(samples[:, own], 1) * [1, 1, own.sum() >= FEWEST]
+            found[:, i, j] = found[:, j, i] = medians
+    return found
+
+
+def slow_variances(found: Array, expected: Array, deviations: Array) -> Array:
+    """Each source's slow variance beyond its own, from (S, S) disagreements that may be NaN."""
+    excess = (found - expected) * (found > Tuning.slow * expected)
     # Two sources divide the excess as their noise does. A third may show which of them has it.
     least = np.fmin.reduce(excess * (deviations / np.add.outer(deviations, deviations)).T, 1)
-    return np.nan_to_num(np.fmin.reduce(excess - least, 1)).clip(0), shared
+    return np.nan_to_num(np.fmin.reduce(excess - least, 1)).clip(0)
 
 
 def independent_sets(shared: Array) -> list[list[int]]:

@@ -201,7 +201,7 @@ def gather(placed: Placed, measured: Measured, labels: Labels, options: Options)
     level, rows = parts[0], [own.rows for own in errors]
     follows = (np.diff(level.tracks, prepend=-1) == 0) & (np.diff(level.sources, prepend=-1) == 0)
     tracks = np.cumsum(~follows) - 1
-    intervals = np.array([source.contents.interval or 1.0 for source in placed.sources])
+    intervals = np.array([own.level.series.interval() for own in errors])
     speed = 3 * np.sqrt(max(own.level.vague.max() for own in errors))
     window = 0 if options.process_noise else Tuning.manoeuvre
     whole = Pieces(

@@ -12,6 +12,7 @@ from ...functions.linalg import Array, transpose
 from ...functions.registration import sparse_average
 from .._ground import Placed
 from ._compare import AXES, Comparison, Points
+from ._dependence import relayed
 from ._pieces import Pieces
 from .tuning import Tuning
 
@@ -70,9 +71,12 @@ class Correction:
         self._placed, self._pivots, self._duration = placed, _pivots(placed), max(duration, 1.0)
         self._families, count, size = families, len(families), len(_PRIOR)
         free = np.setdiff1d(families, families[[own.name == trusted for own in placed.sources]])
-        #: Each bias that may be there: its kind, and its places among all sources' parameters.
+        #: Each bias that may be there: its kind, its places among all parameters, and its odds.
         self._kinds = list(range(len(_KINDS))) * len(free)
         self._blocks = [own * size + np.array(kind) for own, kind in product(free, _KINDS)]
+        # A fused file that lies between two sources does not show that both of them are biased.
+        self._voting = ~relayed(placed) | (np.sum(~relayed(placed)) < 2)
+        self._odds = np.repeat(Tuning.bias_odds * self._voting[free], len(_KINDS)).tolist()
         self.values, self._covars = np.zeros((count, size)), np.zeros((count, size, size))
         #: By source: whether it could be compared, and whether it shares the blame with another.
         self._compared, self.blamed = np.zeros((2, count), bool)
@@ -150,7 +154,8 @@ class Correction:
             slopes = self._slopes(seen.points.sources[mine], seen.points.times[mine], means[mine])
             self.doubts[own] = (slopes @ covar * slopes.conj()).real.sum(1).mean() / 2
         # Of the rest only the prior is known, and that is no reason to widen their tracks.
-        self.doubts[~self._compared] = self.doubts[self._compared].max(initial=0)
+        known = self._compared & self._voting
+        self.doubts[~known] = self.doubts[known].max(initial=0)
 
     def _design(self, seen: Comparison, samples: Array) -> Array:
         """Shape (samples, 3, all parameters): how each moves each difference in x, y and z.
@@ -169,9 +174,8 @@ class Correction:
 
     def _solve(self, matrix: Array, vector: Array) -> Array:
         """Keep the biases that the normal equations show, and give their least-squares values."""
-        shape, odds = self.values.shape, [Tuning.bias_odds] * len(self._blocks)
-        found = sparse_average(matrix, vector, self._blocks, odds, self._kinds, margin=3)
-        families = self._families
+        shape, families = self.values.shape, self._families
+        found = sparse_average(matrix, vector, self._blocks, self._odds, self._kinds, margin=3)
         holds = np.array([np.isin(np.arange(len(vector)), own) for own in self._blocks])
         # Shape (sets, sources, parameters): what is not zero in each likely set of biases.
         active = (found.sets @ holds).reshape(-1, *shape)

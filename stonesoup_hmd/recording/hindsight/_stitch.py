@@ -31,7 +31,7 @@ class Stitches:
         gaps = pieces.starts[new] - pieces.ends[old]
         fits = [self._fit(part, old, new, gaps) for part in range(len(self._tails))]
         likelihood = logsumexp(-sum(fits[0]) / 2, 0) - np.log(len(Tuning.gap_noises))
-        odds = likelihood - np.log(self._birth_density()) + Tuning.stitch_odds + bonus
+        odds = likelihood - np.log(self._birth_density(new)) + Tuning.stitch_odds + bonus
         fitting = ~np.any([squares[-1] > GATE for squares, _ in fits], 0)
         fitting &= (gaps > -Tuning.lookahead) & ((gaps <= Tuning.longest_gap) | (bonus > 0))
         # With one identity, it is enough that the target could have got there.
@@ -71,10 +71,22 @@ class Stitches:
         misses = head[new] - apply(move, tail[old])
         return chi_squared(misses[None], covars), np.linalg.slogdet(2 * np.pi * covars)[1]
 
-    def _birth_density(self) -> float:
-        """New targets appear anywhere in the scene, at any velocity, and as often as is seen."""
+    def _birth_density(self, new: Array) -> Array:
+        """The new tracks that are expected in one gap, for each unit of these pieces' states.
+
+        They appear anywhere in the scene, at any velocity, and as often as is seen. Where starts
+        crowd together, as a radar's blips do on an apron, their own density counts instead.
+        """
         pieces, spread = self._pieces, np.percentile(self._level.means[:, :2], [1, 99], 0)
         extent = max(np.ptp(spread, axis=0).max(), self._speed * Tuning.longest_gap)
-        births = (pieces.starts[self._firsts] > Tuning.manoeuvre).sum() + 1
-        in_a_gap = births * min(Tuning.longest_gap / max(pieces.ends.max(), 1), 1)
-        return in_a_gap / (np.pi * (extent * self._speed) ** 2)
+        born = self._firsts[pieces.starts[self._firsts] > Tuning.manoeuvre]
+        anywhere = (len(born) + 1) / (np.pi * (extent * self._speed) ** 2)
+        states = self._heads[0][0] * [1, 1, Tuning.manoeuvre, Tuning.manoeuvre]
+        # The ball that holds a crowd is infinite if there are too few starts.
+        radii = KDTree(states[born]).query(states[new], [Tuning.crowd + 1])[0][:, 0]
+        here = (
+            Tuning.crowd
+            * Tuning.manoeuvre**2
+            / (np.pi**2 / 2 * np.maximum(radii, self._speed) ** 4)
+        )
+        return np.maximum(anywhere, here) * min(Tuning.longest_gap / max(pieces.ends.max(), 1), 1)

@@ -41,7 +41,7 @@ class Outputs:
             pieces.starts[kept],
             (pieces.ends + 0.99 * pieces.intervals[pieces.sources])[kept],
         )
-        self.times = _ticks(placed.times, interval) if interval else placed.times
+        self.times = _ticks(placed.times, interval, starts, dues) if interval else placed.times
         seconds = (self.times - placed.times[0]) / SECOND
         firsts = np.searchsorted(seconds, starts - 1e-6).clip(0, len(seconds) - 1)
         runs, places = ranges(firsts, np.maximum(np.searchsorted(seconds, dues) - firsts, 1))
@@ -135,9 +135,14 @@ class Outputs:
         return _objects(named)[which.ravel()]
 
 
-def _ticks(times: Array, interval: float) -> Array:
-    count = np.ceil((times[-1] - times[0]) / SECOND / interval - 1e-9) + 1
-    return times[0] + np.round(np.arange(count) * interval * 1e6).astype("m8[us]")
+def _ticks(times: Array, interval: float, starts: Array, dues: Array) -> Array:
+    """An output at each interval, but for long silences. The pieces are in order of start."""
+    count = int(np.ceil((times[-1] - times[0]) / SECOND / interval - 1e-9)) + 1
+    stops = np.ceil((np.maximum.accumulate(dues) + Tuning.longest_gap) / interval) + 1
+    firsts = np.maximum(np.floor(starts / interval), np.append(0, stops[:-1]))
+    firsts, stops = np.array([firsts, stops]).clip(0, [[count - 1], [count]]).astype(int)
+    ticks = np.unique(ranges(firsts, stops - firsts)[1])
+    return times[0] + np.round(ticks * interval * 1e6).astype("m8[us]")
 
 
 def _bridged(groups: Array, places: Array, seconds: Array) -> tuple[Array, Array]:

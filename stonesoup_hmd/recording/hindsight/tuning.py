@@ -21,6 +21,8 @@ class Tuning:
     gap_noises = 0.2, 1.0, 5.0
     #: The log odds in favour of a stitch, and what a common local id and a common identity add.
     stitch_odds, same_id_odds, identity_odds = 2.0, 4.0, 100.0
+    #: The density of new tracks about a start is measured from this many of the nearest others.
+    crowd = 8
     #: Tracks with one identity pair at this many times the usual distance.
     identity_reach = 10.0
     #: Biases and slow errors are learnt from about this many points, of pairs whose every rival
