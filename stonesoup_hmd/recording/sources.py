@@ -135,34 +135,22 @@ def read_sources(
     narrator: Narrator,
 ) -> list[Source]:
     """Read every input. ``settings`` has each one's own, and under None those for all."""
-    spell, common, readers = narrator.spell, settings[None], {}
-    for key in common:
-        if not any(takes(given, key) for given in inputs.values()):
-            raise FusionError(f"{key} is of no use to any of the sources: {_purpose(key)}")
-    for name, given in inputs.items():
-        if idle := [key for key in settings[name] if not takes(given, key)]:
-            raise FusionError(f"{idle[0]} is of no use to source {name!r}: {_purpose(idle[0])}")
-        own = {k: v for k, v in combined(common, settings[name]).items() if takes(given, k)}
-        as_place("site", own.get("site"))
-        readers[name] = _reader(name, given, own, spell), own
+    spell, owns = narrator.spell, _own_settings(inputs, settings)
+    readers = {name: _reader(name, given, owns[name], spell) for name, given in inputs.items()}
+    titles = Counter([*inputs, *(own for reader in readers.values() for own in _several(reader))])
     sources = []
-    titles = Counter([*inputs, *(own for r, _ in readers.values() for own in _several(r))])
-    for name, (reader, own) in readers.items():
+    for name, reader in readers.items():
         path = reader.path if inputs[name] is reader or is_table(inputs[name]) else None
-        found = [] if _several(reader) else [_source(name, reader, own, path, origin)]
+        found = [] if _several(reader) else [_source(name, reader, owns[name], path, origin)]
         for sensor in _several(reader):
+            # A sensor goes by its own name, unless another sensor or another file has that.
             title = sensor if titles[sensor] == 1 + (sensor == name) else f"{name}/{sensor}"
-            mine = own | settings.get(title, {})
-            part = reader.of_sensor(sensor, **{key: mine[key] for key in OF_SENSOR if key in mine})
-            found.append(_source(title, part, mine, path, origin))
-        for title, group in [(name, found), *((source.name, [source]) for source in found)]:
-            if "site" in settings.get(title, ()) and all(s.contents.geodetic for s in group):
-                raise FusionError(
-                    f"{spell('site')} is for files of x and y; {path or title} has latitude and "
-                    "longitude"
-                )
+            own = owns[name] | settings.get(title, {})
+            part = reader.of_sensor(sensor, **{key: own[key] for key in OF_SENSOR if key in own})
+            found.append(_source(title, part, own, path, origin))
+        _check_sites(name, path, found, settings, spell)
         sources += found
-    if "site" in common and all(source.contents.geodetic for source in sources):
+    if "site" in settings[None] and all(source.contents.geodetic for source in sources):
         raise FusionError(
             f"{spell('site')} is for files of x and y, but there is none; try {spell('origin')}"
         )
@@ -170,6 +158,33 @@ def read_sources(
         files = " or ".join(str(_path(given) or name) for name, given in inputs.items())
         raise FusionError(f"there are no rows to fuse in {files}")
     return sources
+
+
+def _own_settings(inputs: Mapping[str, Any], settings: Mapping[Any, dict]) -> dict[str, dict]:
+    """The settings in force for each input. One that would go unused is refused."""
+    for key in settings[None]:
+        if not any(takes(given, key) for given in inputs.values()):
+            raise FusionError(f"{key} is of no use to any of the sources: {_purpose(key)}")
+    found = {}
+    for name, given in inputs.items():
+        if idle := [key for key in settings[name] if not takes(given, key)]:
+            raise FusionError(f"{idle[0]} is of no use to source {name!r}: {_purpose(idle[0])}")
+        own = combined(settings[None], settings[name])
+        found[name] = {key: value for key, value in own.items() if takes(given, key)}
+        as_place("site", own.get("site"))
+    return found
+
+
+def _check_sites(
+    name: str, path: Path | None, found: list[Source], settings: Mapping, spell: Spell
+) -> None:
+    """Refuse a site for an input, or for one of its sensors, that has no x and y."""
+    for title, group in [(name, found), *((source.name, [source]) for source in found)]:
+        if "site" in settings.get(title, ()) and all(own.contents.geodetic for own in group):
+            raise FusionError(
+                f"{spell('site')} is for files of x and y; {path or title} has latitude "
+                "and longitude"
+            )
 
 
 def _several(reader: TrackFileReader) -> tuple[str, ...]:

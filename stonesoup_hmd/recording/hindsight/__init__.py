@@ -1,6 +1,6 @@
 """Fusing in hindsight: one smooth track for each target, from the whole of every recording."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,15 +8,15 @@ from ...functions.linalg import Array
 from ...functions.trajectory import Paths
 from ...reader import TrackFileContents
 from .._fused import Fused
-from .._ground import Placed, variances
+from .._ground import Placed
 from .._measure import Measured
 from ..narrator import Spell, progress
 from ..options import RULES, Options
 from ..sources import Labels
-from . import _dependence
 from ._compare import Comparison, Points
+from ._dependence import Dependence
 from ._link import Links, existence
-from ._pieces import Pieces, gather, white_variances
+from ._pieces import Pieces, gather
 from ._register import Correction
 from ._table import Layer, Outputs
 from .tuning import Tuning
@@ -32,16 +32,14 @@ def fuse_hindsight(
     with progress("Fusing") as bar:
         paths, pieces = gather(placed, measured, labels, options).smooth_apart(Tuning.smoothings)
         bar.update(0.25)
-        pieces, correction, shared, notes = _corrected(
-            pieces, paths, placed, measured, options, spell
-        )
+        pieces, correction, dependence = _corrected(pieces, paths, placed, measured, options)
         if correction.values.any():
             paths, _ = pieces.smooth_apart()
         bar.update(0.1)
         pieces, groups, sureness = _grouped(pieces, paths)
         bar.update(0.25)
         groups, real = _without_clutter(pieces, groups, placed, options.keep_all)
-        layers, wild = _smooth_groups(pieces, groups, shared)
+        layers, wild = _smooth_groups(pieces, groups, dependence.independent_sets())
         bar.update(0.3)
         outputs = Outputs(pieces, groups, placed, measured.interval)
         means, covars, flat = outputs.states(layers, RULES[options.rule][0](), correction.doubts)
@@ -59,64 +57,42 @@ def fuse_hindsight(
     )
     refused, cluttered = _left_out(pieces, groups[pieces.level.tracks] < 0, wild, placed, spell)
     biases = correction.described() if options.bias else None
-    return Fused(table, outputs.times, biases, refused, notes + cluttered)
+    notes = [*_findings(placed, correction, dependence, spell), *cluttered]
+    return Fused(table, outputs.times, biases, refused, notes)
 
 
 def _corrected(
-    pieces: Pieces,
-    paths: list[Paths],
-    placed: Placed,
-    measured: Measured,
-    options: Options,
-    spell: Spell,
-) -> tuple[Pieces, Correction, Array, list[str]]:
-    """The rows with biases out and slow errors in; which sources share errors; and sentences."""
-    sources, names = pieces.level.sources, np.array([own.name for own in placed.sources])
-    reaches = Tuning.reach**2 * np.array([np.median(variances(own)) for own in placed.sources])
-    spreads = [white_variances(own) + own.slow for own in pieces.parts]
-    deviations = np.sqrt(
-        [[np.median(own[sources == i]) for i in range(len(names))] for own in spreads]
-    )
-    fitted = [own.level.process_noise is not None for own in measured.errors.values()]
-    shared = _dependence.twins(placed, deviations[0])
-    correction = Correction(placed, pieces.ends.max(), shared.argmax(1), options.reference)
+    pieces: Pieces, paths: list[Paths], placed: Placed, measured: Measured, options: Options
+) -> tuple[Pieces, Correction, Dependence]:
+    """The rows with biases out and slow errors in, and what was found of each."""
+    dependence = Dependence(pieces, placed, measured)
+    correction = Correction(placed, pieces.ends.max(), dependence, options.reference)
     step = pieces.lived / min(len(pieces.rows) / 2, Tuning.most_points)
     seen = Comparison(pieces, Points.along(pieces, paths, step))
     for _ in range(Tuning.registrations if options.bias else 0):
-        correction.fit(seen, reaches)
+        correction.fit(seen)
         points = correction.of_points(Points.along(pieces, paths, step, correction.clocks))
         seen = Comparison(pieces, points)
         if not correction.values.any():
             break
+    dependence.fit(seen)
+    return dependence.of_pieces(correction.of_pieces(pieces)), correction, dependence
 
-    parts, notes, relayed = correction.of_pieces(pieces).parts, [], _dependence.relayed(placed)
-    shared |= relayed | relayed[:, None]
-    for part, noun in enumerate(["positions", "heights"][: len(paths)]):
-        found, expected, least = _dependence.disagreements(seen, part)
-        # Sources may agree too well to be independent, but a mere default noise cannot show that.
-        alike = (found < Tuning.shared * least) & np.outer(fitted, fitted)
-        if not part:
-            shared |= alike
-            found[found >= np.add.outer(reaches, reaches)] = np.nan
-        # Errors that two sources share do not show in their difference.
-        found[shared | alike] = np.nan
-        slows = _dependence.slow_variances(found, expected, deviations[part])
-        parts[part] = parts[part]._replace(slow=parts[part].slow + slows[sources])
-        notes += [
-            f"{name}: its {noun} have slow errors of {np.sqrt(slow):,.1f} m, going by the others."
-            for name, slow in zip(names, slows)
-            if slow
-        ]
-    notes += [
-        f"{names[one]} and {names[other]} share errors, so {spell('rule')} combines them."
-        for one, other in np.argwhere(np.triu(shared, 1))
-    ]
+
+def _findings(
+    placed: Placed, correction: Correction, dependence: Dependence, spell: Spell
+) -> Iterator[str]:
+    names = np.array([own.name for own in placed.sources])
+    for noun, slows in zip(["positions", "heights"], np.sqrt(dependence.slows)):
+        for name, slow in zip(names[slows > 0], slows[slows > 0]):
+            yield f"{name}: its {noun} have slow errors of {slow:,.1f} m, going by the others."
+    for one, other in names[np.argwhere(np.triu(dependence.shared, 1))]:
+        yield f"{one} and {other} share errors, so {spell('rule')} combines them."
     if correction.blamed.sum() > 1:
-        notes.append(
+        yield (
             f"Nothing shows which of {' and '.join(names[correction.blamed])} is biased, so "
             f"the difference is split; name a sound one with {spell('reference')}."
         )
-    return replace(pieces, parts=parts), correction, shared, notes
 
 
 def _grouped(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
@@ -145,10 +121,10 @@ def _without_clutter(
     return np.where(kept, np.cumsum(kept) - 1, -1)[groups], real[kept]
 
 
-def _smooth_groups(pieces: Pieces, groups: Array, shared: Array) -> tuple[list[Layer], Array]:
+def _smooth_groups(pieces: Pieces, groups: Array, sets: list) -> tuple[list[Layer], Array]:
     """The groups' paths from each set of independent sources, and whether each row is wild."""
     level, layers, wild = pieces.level, [], np.zeros(len(pieces.rows), bool)
-    for sources in _dependence.independent_sets(shared):
+    for sources in sets:
         mine = np.isin(level.sources, sources)
         paths, revised = pieces.smooth(np.where(mine, groups[level.tracks], -1), Tuning.smoothings)
         layers.append(Layer(sources, paths))

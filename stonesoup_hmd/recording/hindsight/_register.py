@@ -12,7 +12,7 @@ from ...functions.linalg import Array, transpose
 from ...functions.registration import sparse_average
 from .._ground import Placed
 from ._compare import AXES, Comparison, Points
-from ._dependence import relayed
+from ._dependence import Dependence
 from ._pieces import Pieces
 from .tuning import Tuning
 
@@ -66,16 +66,17 @@ def _pivots(placed: Placed) -> Array:
 class Correction:
     """The biases, as they stand. Horizontal positions and velocities are complex in here."""
 
-    def __init__(self, placed: Placed, duration: float, families: Array, trusted: str | None):
-        """Sources of one family have one bias, which is kept under the number in ``families``."""
+    def __init__(self, placed: Placed, duration: float, ties: Dependence, trusted: str | None):
         self._placed, self._pivots, self._duration = placed, _pivots(placed), max(duration, 1.0)
-        self._families, count, size = families, len(families), len(_PRIOR)
+        #: Sources of one family have one bias, which is solved for as its first member's.
+        self._families = families = ties.families
+        self._reaches, count, size = ties.reaches, len(families), len(_PRIOR)
         free = np.setdiff1d(families, families[[own.name == trusted for own in placed.sources]])
         #: Each bias that may be there: its kind, its places among all parameters, and its odds.
         self._kinds = list(range(len(_KINDS))) * len(free)
         self._blocks = [own * size + np.array(kind) for own, kind in product(free, _KINDS)]
         # A fused file that lies between two sources does not show that both of them are biased.
-        self._voting = ~relayed(placed) | (np.sum(~relayed(placed)) < 2)
+        self._voting = ~ties.relayed | (np.sum(~ties.relayed) < 2)
         self._odds = np.repeat(Tuning.bias_odds * self._voting[free], len(_KINDS)).tolist()
         self.values, self._covars = np.zeros((count, size)), np.zeros((count, size, size))
         #: By source: whether it could be compared, and whether it shares the blame with another.
@@ -131,7 +132,7 @@ class Correction:
         parts[0] = parts[0]._replace(covars=turns @ level.covars @ transpose(turns))
         return replace(pieces, parts=parts)
 
-    def fit(self, seen: Comparison, reaches: Array) -> None:
+    def fit(self, seen: Comparison) -> None:
         """Solve again from a comparison that was made with the present biases.
 
         The difference of two points is H₁b₁ − H₂b₂, plus noise. The solving is in units of the
@@ -144,7 +145,7 @@ class Correction:
         flat = design.reshape(-1, self.values.size)
         # At first the misses are mostly bias, so where many pairs agree they are trusted more.
         for caution in (0.1, 1.0, 1.0):
-            weights = _weights(seen, samples, misses, recorded, reaches, caution)
+            weights = _weights(seen, samples, misses, recorded, self._reaches, caution)
             weighted = flat.T * weights.ravel()
             vector = weighted @ np.nan_to_num(recorded).ravel()
             misses = recorded - design @ self._solve(weighted @ flat, vector)
@@ -241,7 +242,7 @@ def _weights(
         typical = np.median(squares[theirs])
         # Any few tracks can be made to fit, so they must have been near before they were moved.
         apart = typical if many else np.median((recorded[theirs, :2] ** 2).mean(1))
-        if not part and apart >= reaches[two].sum() and not (many and caution < 1):
+        if not part and apart >= reaches[tuple(two)] and not (many and caution < 1):
             continue
         expected = np.median(seen.weights(part)[0][samples[theirs]])
         slow = max(typical / _MEDIAN_SQUARES[part] - expected, 0) * (caution if many else 1)
