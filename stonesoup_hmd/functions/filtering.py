@@ -63,6 +63,13 @@ class Filtered(NamedTuple):
     scores: Array
 
 
+def motion(steps: Array) -> tuple[Array, Array]:
+    """One axis's transition, and its noise for a unit :math:`q`, over times of either sign."""
+    one = np.ones_like(steps)
+    drive = np.abs(steps) * np.array([[steps**2 / 3, steps / 2], [steps / 2, one]])
+    return np.array([[one, steps], [0 * one, one]]).transpose(2, 0, 1), drive.transpose(2, 0, 1)
+
+
 def _update(means: Array, covars: Array, part: slice, values: Array, noise: Array) -> tuple:
     """A Kalman update's means and covariances, its χ², and its gated log likelihood."""
     innovations, spread = values - means[:, part], covars[:, part, part] + noise
@@ -101,15 +108,13 @@ def kalman_filter(
     means, covars = np.zeros((count, 2 * axes)), np.zeros((count, 2 * axes, 2 * axes))
     gated, scores, scales = np.zeros(count, bool), np.zeros((2, count)), np.ones(count)
     eye, known = np.eye(axes), ~np.isnan(velocities.sum(1))
-    shift = np.kron(eye, np.array([[0, 1], [0, 0]]))
+    moves, drives = motion(np.diff(series.times, prepend=0))
     for age, rows in enumerate(series.by_age()):
         mean, covar, fresh = means[rows], covars[rows], np.full(len(rows), True)
         if age:
-            step = (series.times[rows] - series.times[rows - 1])[:, None, None]
-            move, lever = np.eye(2 * axes) + step * shift, shift.T + step / 2 * shift @ shift.T
-            drive = lever @ transpose(lever) + step**2 / 12 * shift @ shift.T
+            move, drive = np.kron(eye, moves[rows]), np.kron(eye, drives[rows])
             ahead = apply(move, means[rows - 1])
-            wider = move @ covars[rows - 1] @ transpose(move) + process_noise * step * drive
+            wider = move @ covars[rows - 1] @ transpose(move) + process_noise * drive
             mean, covar, squares, scores[0, rows] = _update(
                 ahead, wider, at, series.path[rows], series.covars[rows]
             )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from .filtering import GATE
+from .filtering import GATE, motion
 from .linalg import Array, apply, diagonal, symmetric, transpose
 
 #: The plots that are solved at once, which bounds the memory.
@@ -70,13 +70,6 @@ def joined(records: Any) -> Any:
 def pair_keys(tracks: Array, times: Array | float) -> Array:
     """Complex numbers, which sort by track and then by time, so one search serves every track."""
     return tracks + 1j * times
-
-
-def motion(steps: Array) -> tuple[Array, Array]:
-    """One axis's transition, and its noise for a unit :math:`q`, over times of either sign."""
-    one = np.ones_like(steps)
-    drive = np.abs(steps) * np.array([[steps**2 / 3, steps / 2], [steps / 2, one]])
-    return np.array([[one, steps], [0 * one, one]]).transpose(2, 0, 1), drive.transpose(2, 0, 1)
 
 
 def on_axes(matrices: Array, axes: int) -> Array:

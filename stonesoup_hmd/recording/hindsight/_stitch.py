@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
-from ...functions.filtering import GATE
+from ...functions.filtering import GATE, motion
 from ...functions.linalg import Array, apply, transpose
-from ...functions.trajectory import Paths, motion, on_axes
+from ...functions.trajectory import Paths, on_axes
 from ._compare import chi_squared
 from ._pieces import Pieces
 from .tuning import Tuning
