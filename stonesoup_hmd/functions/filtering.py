@@ -14,6 +14,8 @@ from .linalg import Array, apply, symmetric, transpose
 GATE = 25.0
 #: The weight of the newest innovation in a track's own scale.
 _FADING = 0.1
+#: Rows come in bursts if most steps take less than this share of a long one's time.
+_BURST = 0.05
 
 
 class Series(NamedTuple):
@@ -35,8 +37,11 @@ class Series(NamedTuple):
         return np.flatnonzero(self.starts[2:] == self.starts[:-2]) + 1
 
     def interval(self) -> float:
-        """The median time between a track's rows."""
-        return float(np.median(np.diff(self.times)[np.diff(self.starts) == 0]))
+        """The median time between a track's rows, or the usual mean if they come in bursts."""
+        if not len(steps := np.diff(self.times)[np.diff(self.starts) == 0]):
+            return 1.0
+        median, long = np.percentile(steps, [50, 80])
+        return float(median if median > _BURST * long else np.minimum(steps, long).mean())
 
     def variance(self) -> float:
         """The median variance along one axis."""
@@ -56,6 +61,13 @@ class Filtered(NamedTuple):
     gated: Array
     #: Shape (2, N): the log likelihood of each position, and of each velocity given that.
     scores: Array
+
+
+def motion(steps: Array) -> tuple[Array, Array]:
+    """One axis's transition, and its noise for a unit :math:`q`, over times of either sign."""
+    one = np.ones_like(steps)
+    drive = np.abs(steps) * np.array([[steps**2 / 3, steps / 2], [steps / 2, one]])
+    return np.array([[one, steps], [0 * one, one]]).transpose(2, 0, 1), drive.transpose(2, 0, 1)
 
 
 def _update(means: Array, covars: Array, part: slice, values: Array, noise: Array) -> tuple:
@@ -96,15 +108,13 @@ def kalman_filter(
     means, covars = np.zeros((count, 2 * axes)), np.zeros((count, 2 * axes, 2 * axes))
     gated, scores, scales = np.zeros(count, bool), np.zeros((2, count)), np.ones(count)
     eye, known = np.eye(axes), ~np.isnan(velocities.sum(1))
-    shift = np.kron(eye, np.array([[0, 1], [0, 0]]))
+    moves, drives = motion(np.diff(series.times, prepend=0))
     for age, rows in enumerate(series.by_age()):
         mean, covar, fresh = means[rows], covars[rows], np.full(len(rows), True)
         if age:
-            step = (series.times[rows] - series.times[rows - 1])[:, None, None]
-            move, lever = np.eye(2 * axes) + step * shift, shift.T + step / 2 * shift @ shift.T
-            drive = lever @ transpose(lever) + step**2 / 12 * shift @ shift.T
+            move, drive = np.kron(eye, moves[rows]), np.kron(eye, drives[rows])
             ahead = apply(move, means[rows - 1])
-            wider = move @ covars[rows - 1] @ transpose(move) + process_noise * step * drive
+            wider = move @ covars[rows - 1] @ transpose(move) + process_noise * drive
             mean, covar, squares, scores[0, rows] = _update(
                 ahead, wider, at, series.path[rows], series.covars[rows]
             )
