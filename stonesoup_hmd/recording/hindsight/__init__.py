@@ -36,9 +36,9 @@ def fuse_hindsight(
         if correction.values.any():
             paths, _ = pieces.smooth_apart()
         bar.update(0.1)
-        pieces, groups, sureness = _grouped(pieces, paths)
+        pieces, paired, groups, sureness = _grouped(pieces, paths)
         bar.update(0.25)
-        groups, real = _without_clutter(pieces, groups, placed, options.keep_all)
+        groups, real = _without_clutter(pieces, paired, groups, placed, options.keep_all)
         layers, wild = _smooth_groups(pieces, groups, dependence.independent_sets())
         bar.update(0.3)
         outputs = Outputs(pieces, groups, placed, measured.interval)
@@ -95,8 +95,11 @@ def _findings(
         )
 
 
-def _grouped(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
-    """The pieces once cut; each one's group, numbered in order of time; and how sure that is."""
+def _grouped(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array, Array]:
+    """The pieces once cut; each one's group before stitching, and after; and how sure that is.
+
+    The stitched groups are numbered in order of time.
+    """
     step = 2 * pieces.lived / len(pieces.rows)
     links = Links(Comparison(pieces, Points.along(pieces, paths, step)))
     if len(cuts := links.cuts()):
@@ -104,20 +107,24 @@ def _grouped(pieces: Pieces, paths: list[Paths]) -> tuple[Pieces, Array, Array]:
         paths, _ = pieces.smooth_apart()
         links = Links(Comparison(pieces, Points.along(pieces, paths, step)))
     links.pair()
+    paired = np.unique(links.groups, return_inverse=True)[1]
     links.stitch(paths)
     by_start = dict.fromkeys(links.groups[np.argsort(pieces.starts, kind="stable")].tolist())
     numbers = np.zeros_like(links.groups)
     numbers[list(by_start)] = np.arange(len(by_start))
-    return pieces, numbers[links.groups], links.sureness
+    return pieces, paired, numbers[links.groups], links.sureness
 
 
 def _without_clutter(
-    pieces: Pieces, groups: Array, placed: Placed, keep_all: bool
+    pieces: Pieces, paired: Array, groups: Array, placed: Placed, keep_all: bool
 ) -> tuple[Array, Array]:
     """Each piece's group, or -1 if that is clutter; and each group's chance of being real."""
     scanning = [i for i, own in enumerate(placed.sources) if not own.incremental]
-    real, false = existence(pieces, groups, scanning)
-    kept = ~false | bool(keep_all)
+    # Stitching joins false tracks too, so it would hide how brief they are.
+    unstitched, false = (own[paired] for own in existence(pieces, paired, scanning))
+    real = 1.0 * (np.bincount(groups, pieces.sizes) >= Tuning.lasting_rows)
+    kept = (real > 0) | (np.bincount(groups, ~false) > 0) | bool(keep_all)
+    np.maximum.at(real, groups, unstitched)
     return np.where(kept, np.cumsum(kept) - 1, -1)[groups], real[kept]
 
 

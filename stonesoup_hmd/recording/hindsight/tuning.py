@@ -23,6 +23,8 @@ class Tuning:
     stitch_odds, same_id_odds, identity_odds = 2.0, 4.0, 100.0
     #: The density of new tracks about a start is measured from this many of the nearest others.
     crowd = 8
+    #: Brief tracks that are stitched into this many rows are not clutter.
+    lasting_rows = 50
     #: Tracks with one identity pair at this many times the usual distance.
     identity_reach = 10.0
     #: Biases and slow errors are learnt from about this many points, of pairs whose every rival
