@@ -135,6 +135,13 @@ def test_a_cluttered_sources_brief_lone_tracks_are_left_out_unless_kept():
     assert sum(map(len, tidy.tracks)) > 0.9 * sum(map(len, truths))
 
 
+def test_brief_targets_are_not_taken_for_each_other():
+    reports, truths = existence_scenes.simulate("Clean, targets last 20 s", 0, 100)
+    result = fuse_recordings(reports, hindsight=True)
+    # A wrong stitch has rows through a gap in which there was no target.
+    assert sum(map(len, result.tracks)) < 1.15 * sum(map(len, truths))
+
+
 def test_rows_with_no_altitude_say_nothing_of_height(fuse):
     rows = [[t, "a", 100 * t, 0, "" if t < 5 or t % 7 == 0 else 3000] for t in range(60)]
     run = fuse(save("a.csv", "time,id,x,y,baro_altitude", rows), "--hindsight")

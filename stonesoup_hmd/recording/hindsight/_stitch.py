@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import logsumexp
+from scipy.special import expit, logit, logsumexp
 
 from ...functions.filtering import GATE, motion
 from ...functions.linalg import Array, apply, transpose
@@ -26,19 +26,31 @@ class Stitches:
         self._speed = max(np.percentile(np.hypot(*paths[0].means[:, 2:].T), 99), 1.0)
 
     def scored(self) -> tuple[Array, Array, Array]:
-        """For each candidate, the earlier piece, the later one, and the log odds, or else 0."""
+        """For each candidate, the earlier piece, the later one, and the log odds."""
         pieces, (old, new, bonus) = self._pieces, self._candidates()
         gaps = pieces.starts[new] - pieces.ends[old]
         fits = [self._fit(part, old, new, gaps) for part in range(len(self._tails))]
         likelihood = logsumexp(-sum(fits[0]) / 2, 0) - np.log(len(Tuning.gap_noises))
-        odds = likelihood - np.log(self._birth_density(new)) + Tuning.stitch_odds + bonus
+        odds = likelihood - np.log(self._birth_density(new)) + bonus
         fitting = ~np.any([squares[-1] > GATE for squares, _ in fits], 0)
         fitting &= (gaps > -Tuning.lookahead) & ((gaps <= Tuning.longest_gap) | (bonus > 0))
         # With one identity, it is enough that the target could have got there.
         distances = np.hypot(*(self._heads[0][0][new] - self._tails[0][0][old])[:, :2].T)
         reached = distances < pieces.models[0].speed * (np.abs(gaps) + Tuning.lookahead)
         named = (bonus == Tuning.identity_odds) & reached
-        return old, new, np.where(named, bonus, np.where(fitting, odds, 0))
+        odds = np.where(named, bonus, np.where(fitting, odds, -np.inf))
+        return old, new, odds + np.where(named, 0, self._prior_odds(old, odds))
+
+    def _prior_odds(self, old: Array, odds: Array) -> float:
+        """The log odds that a track which ends early goes on, by expectation maximisation."""
+        ends, best = self._pieces.ends, np.full(len(self._pieces.ends), -np.inf)
+        np.maximum.at(best, old, odds)
+        best = best[self._lasts[ends[self._lasts] < ends.max() - Tuning.manoeuvre]]
+        prior, weight = Tuning.stitch_odds, Tuning.stitch_weight
+        for _ in range(20):
+            going_on = expit(best + prior).sum() + weight * expit(Tuning.stitch_odds)
+            prior = logit(going_on / (len(best) + weight))
+        return prior
 
     def _candidates(self) -> tuple[Array, ...]:
         """Pieces that are near in space and time, or share a name, and the log odds of that."""

@@ -21,6 +21,9 @@ class Tuning:
     gap_noises = 0.2, 1.0, 5.0
     #: The log odds in favour of a stitch, and what a common local id and a common identity add.
     stitch_odds, same_id_odds, identity_odds = 2.0, 4.0, 100.0
+    #: The first of those is only a start, worth this many ends. Where most tracks end for good,
+    #: it falls, so that a new target is not taken for an old one.
+    stitch_weight = 4
     #: The density of new tracks about a start is measured from this many of the nearest others.
     crowd = 8
     #: Brief tracks that are stitched into this many rows are not clutter.
