@@ -302,6 +302,9 @@ def test_gzip_has_a_limit_and_a_cut_costs_only_what_is_lost(monkeypatch):
     monkeypatch.setattr("stonesoup_hmd.reader._open.MAX_UNPACKED", len(text) - 1)
     with pytest.raises(FusionError, match="unpacks to more than the limit"):
         TrackFileReader(io.BytesIO(packed))
+    monkeypatch.setattr("stonesoup_hmd.reader._open.MAX_UNPACKED", 2**21)
+    with pytest.raises(FusionError, match="300 times its size"):
+        TrackFileReader(io.BytesIO(gzip.compress(bytes(2**20))))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from . import _yaml
 from ._log import Log
 from ._text import LINES_SEARCHED, TextTable, encoding_of, lenient_lines, read_table
-from .format import MAX_UNPACKED
+from .format import MAX_PACKING, MAX_UNPACKED
 from .sensors import asterix, nmea
 
 _HEAD, _CHUNK = 8192, 1 << 20
@@ -176,10 +176,11 @@ def _unpack(packed: Any, log: Log) -> tuple[int, io.BufferedReader]:
     try:
         while chunk := trial.read(_CHUNK):
             size, lines, is_text = size + len(chunk), lines + chunk.count(b"\n"), 0 not in chunk
-            if size > MAX_UNPACKED:
+            is_swollen = size > max(MAX_UNPACKED / 8, MAX_PACKING * packed.tell())
+            if size > MAX_UNPACKED or is_swollen:
                 raise log.error(
-                    f"it unpacks to more than the limit of {MAX_UNPACKED / 2**30:g} GiB; if that "
-                    "is right, unpack it yourself"
+                    f"it unpacks to more than the limit of {MAX_UNPACKED / 2**30:g} GiB, or of "
+                    f"{MAX_PACKING} times its size; if that is right, unpack it yourself"
                 )
     except (gzip.BadGzipFile, zlib.error) as error:
         raise log.error(f"it is a damaged gzip file ({error})") from None

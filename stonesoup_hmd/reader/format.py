@@ -18,6 +18,8 @@ MAX_LINES_IN_ROW = 200
 MAX_SENSORS = 64
 #: In bytes. A day of all the AIS around the United States is half of this.
 MAX_UNPACKED = 2**31
+#: No log packs this tightly, so a large file that does is refused without unpacking it all.
+MAX_PACKING = 300
 
 _FORMULA = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
