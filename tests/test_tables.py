@@ -368,6 +368,7 @@ def test_stone_soups_yaml_gives_what_the_tracks_would(tmp_path):
 
 
 def test_a_cloud_in_yaml_gives_its_moments():
+    YAML(typ="safe")  # This registers constructors of arrays, which must not reach the reader.
     points = np.random.default_rng(0).normal(size=(4, 20))
     weights = np.arange(1, 21) / 210
     cloud = ParticleState(StateVectors(points), weight=weights, timestamp=START)

@@ -40,6 +40,14 @@ class _Tagged:
 
 
 class _Constructor(SafeConstructor):
+    # Stone Soup's loader adds its own constructors to the base class, so none may be inherited.
+    yaml_constructors = {
+        tag: construct
+        for tag, construct in SafeConstructor.yaml_constructors.items()
+        if tag is None or tag.startswith("tag:yaml.org,2002:") and "python" not in tag
+    }
+    yaml_multi_constructors: dict = {}
+
     def tagged(self, tag: str, node: Any) -> Any:
         if node.id == "scalar":
             return node.value
