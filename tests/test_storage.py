@@ -220,6 +220,8 @@ def test_memory_is_flat_over_a_long_run():
             "AB"[k % 2], at(k), [local("stays", 0, k), local(passing, 1e3 * (passing + 1), k)]
         )
         if k % 1_000 == 999:
+            # The interpreter's own cache of attribute names fills slowly, and is no leak.
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
             gc.collect()
             blocks.append(sys.getallocatedblocks())
     assert sorted(map(len, tracks)) == [3, 10]
