@@ -60,6 +60,8 @@ class _Spool:
         self.keys: set[str] = set()
         #: What their positions mean, as far as is known.
         self.placement = placement
+        #: Whether a report had a track whose states were all later than it.
+        self.is_ahead = False
 
     def __len__(self) -> int:
         return sum(map(len, self._starts.values()))
@@ -142,6 +144,9 @@ class TrackFileWriter(Writer):
             for item in source:
                 self._collect(item, spool)
             csv.writer(file).writerows(map(_within_limits, self._lines(spool)))
+        if spool.is_ahead:
+            finding = "a report has a track with only later states, so rows may be missing"
+            warn(finding, "read ahead", "behind a feeder, let tracks keep their whole history")
         return len(spool)
 
     def show_progress(self, share: float) -> None:
@@ -197,6 +202,10 @@ class TrackFileWriter(Writer):
                 spool.put(_Row(*key, self._moments(states[index], name), flat, _cells(metadata)))
                 spool.placement = merged(spool.placement, marked(states[index]), "tracks_source")
                 later = key
+            if isinstance(time, datetime.datetime) and states:
+                spool.is_ahead |= _row_time(states[0].timestamp or time, name) > _row_time(
+                    time, name
+                )
 
     def _moments(self, state: Any, name: str) -> Array:
         mixture = read_state(state, f"track {name!r}").mixture

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from stonesoup.feeder.time import TimeBufferedFeeder
 from stonesoup.models.transition.linear import (
     CombinedLinearGaussianTransitionModel,
     ConstantVelocity,
@@ -164,3 +165,11 @@ def test_many_rows_are_all_written_in_order(path, monkeypatch):
     monkeypatch.setattr("stonesoup_hmd.writer._ROWS_IN_BLOCK", 4)
     tracks = [track(str(k), (k, 0, 0, 0), START - timedelta(seconds=k)) for k in range(10)]
     assert through(path, tracks).contents.means[:, 0].tolist() == list(range(9, -1, -1))
+
+
+def test_states_that_a_feeder_has_read_past_are_not_lost_in_silence(tmp_path):
+    (path := tmp_path / "a.csv").write_text("time,id,x,y\n0,a,0,0\n1,a,9,0\n2,a,18,0\n")
+    whole, cut = (TimeBufferedFeeder(TrackFileReader(path, max_history=n)) for n in (None, 1))
+    assert TrackFileWriter(tmp_path / "b.csv", whole).write() == 3
+    with pytest.warns(FusionWarning, match="rows may be missing"):
+        TrackFileWriter(tmp_path / "b.csv", cut).write()

@@ -156,8 +156,8 @@ class Picture:
     #: Told of each set of tracks that could not be fused, with the error.
     on_failure: Callable[[Array, Exception], None]
     arrival: Any = None
-    #: The innovation of each of the arrival's tracks, and the account of each source by number.
     innovations: Any = None
+    #: The account of each source, by its number.
     accounts: Sequence[Any] = ()
     #: Shares :attr:`members` with other pictures. The store empties it when a track changes group.
     listed: dict[str, Array] = field(default_factory=dict)
