@@ -23,6 +23,7 @@ from .frame.placement import Placement, marked, merged, placement_of
 from .functions.checks import check_gaussians
 from .functions.errors import FusionError
 from .functions.linalg import Array
+from .picture.times import micros
 from .reader import TrackFileReader
 from .reader import format as file_format
 from .reader.format import CARTESIAN, GEODETIC, ORIGIN, VERBATIM, metadata_key, to_cell
@@ -202,10 +203,7 @@ class TrackFileWriter(Writer):
                 spool.put(_Row(*key, self._moments(states[index], name), flat, _cells(metadata)))
                 spool.placement = merged(spool.placement, marked(states[index]), "tracks_source")
                 later = key
-            if isinstance(time, datetime.datetime) and states:
-                spool.is_ahead |= _row_time(states[0].timestamp or time, name) > _row_time(
-                    time, name
-                )
+            spool.is_ahead |= starts_after(track, time)
 
     def _moments(self, state: Any, name: str) -> Array:
         mixture = read_state(state, f"track {name!r}").mixture
@@ -256,6 +254,13 @@ def _numbers(rows: list[_Row], origin: Sequence[float] | None) -> Array:
         positions[[row.flat for row in rows], 2:] = np.nan
         columns += [places_of(positions, origin), np.tile(origin, (len(rows), 1))]
     return np.hstack(columns)
+
+
+def starts_after(track: Any, time: Any) -> bool:
+    """Whether all of a track's states are later than its report, as when a feeder reads ahead."""
+    first: Any = states[0].timestamp if (states := getattr(track, "states", None)) else None
+    are_times = isinstance(first, datetime.datetime) and isinstance(time, datetime.datetime)
+    return are_times and micros(first) > micros(time)
 
 
 def _row_time(time: Any, name: str) -> datetime.datetime:

@@ -22,6 +22,8 @@ from .linalg import Array, apply, outer, transpose
 
 _EARTH = pymap3d.Ellipsoid.from_name("wgs84")
 _DEGREE = np.pi / 180
+#: Roughly, along a meridian. It serves to size an error, and not to place anything.
+METRES_IN_DEGREE = 111_200.0
 _TOO_FAR = "is a quarter of the way round the Earth or more, which east and north cannot describe"
 
 

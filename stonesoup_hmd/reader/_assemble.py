@@ -11,6 +11,7 @@ import pymap3d
 
 from ..functions import screening
 from ..functions.checks import faults
+from ..functions.geodesy import METRES_IN_DEGREE
 from ..functions.linalg import Array
 from ..types.label import IDENTITIES, plain_label
 from ._hull import hull_offsets
@@ -28,7 +29,6 @@ from .format import ORIGIN, STRUCTURED, from_cell
 _UNBROKEN = 0.98
 #: This many rows may each be a track of its own by chance.
 _FEW = 20
-_METRES_IN_DEGREE = 111_200.0
 
 
 def assemble(
@@ -125,7 +125,7 @@ def _find_paths(
     if layout.geodetic:
         points = np.column_stack(pymap3d.geodetic2ecef(points[:, 1], points[:, 0], 0.0))
     variances = np.full(len(times), (given.position or np.nan) ** 2)
-    for name, metres in (("x", 1), ("y", 1), ("latitude", _METRES_IN_DEGREE)):
+    for name, metres in (("x", 1), ("y", 1), ("latitude", METRES_IN_DEGREE)):
         variances = np.fmax(variances, values.covariances.get((name, name), 0) * metres**2)
     seconds = (times - times[:1]) / 1e6
     return screening.paths(seconds, tracks, points, values.speeds, np.sqrt(np.abs(variances)))

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ..frame import GeodeticFrame, SiteFrame, SourceFrame
 from ..functions import geodesy
 from ..functions.errors import FusionError
+from ..functions.geodesy import METRES_IN_DEGREE
 from ..functions.linalg import Array
 from ..reader.places import Place
 from ..types.warning import warn
@@ -18,7 +19,6 @@ from .narrator import Spell
 from .sources import Source
 
 SECOND = np.timedelta64(1, "s")
-_METRES_IN_DEGREE = 111_200.0
 #: Within this many metres, a place serves as the origin for data.
 _NEAR = 500_000.0
 #: The most rows of a file that are used to tell where it is.
@@ -124,7 +124,7 @@ def variances(source: Source) -> Array:
     """Shape (N,): the variance of each row's position along one horizontal axis, in m²."""
     covars = source.contents.covars
     if source.contents.geodetic:
-        return covars[:, 2, 2] * _METRES_IN_DEGREE**2
+        return covars[:, 2, 2] * METRES_IN_DEGREE**2
     return (covars[:, 0, 0] + covars[:, 2, 2]) / 2
 
 

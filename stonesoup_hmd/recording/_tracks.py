@@ -16,9 +16,8 @@ from ..frame.placement import placement_of
 from ..functions.differences import moves_as_stated
 from ..functions.errors import FusionError
 from ..functions.linalg import Array, diagonal
-from ..picture.times import micros
 from ..reader import TrackFileContents, TrackFileReader
-from ..writer import TrackFileWriter
+from ..writer import TrackFileWriter, starts_after
 
 
 class Replay(TrackFileReader):
@@ -57,17 +56,12 @@ class _Checked:
                 case Track():
                     finished.add(str(item.id))
                 case (datetime() as time, Collection() as tracks):
-                    if any(_starts_after(track, time) for track in tracks):
+                    if any(starts_after(track, time) for track in tracks):
                         raise FusionError(
                             f"its report for {time} has a track with only later states; if a "
                             "feeder reads ahead, let the tracks keep their whole history"
                         )
             yield item
-
-
-def _starts_after(track: Any, time: datetime) -> bool:
-    first = track.states[0].timestamp if isinstance(track, Track) and track.states else None
-    return isinstance(first, datetime) and micros(first) > micros(time)
 
 
 def read_tracks(tracks: Iterable, mapping: Any = None, **settings: Any) -> TrackFileReader:

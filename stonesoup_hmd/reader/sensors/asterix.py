@@ -10,7 +10,7 @@ import numpy as np
 
 from .._log import Log
 from .._text import SHARE_OF_WORK, TextTable
-from ..names import DAY
+from ..names import DAY, UNITS
 from ._blocks import START, end_of, read_blocks, recognises
 from .rows import TIME, Row, as_table, library, through_midnight
 
@@ -220,4 +220,6 @@ def _value(record: Any, path: str) -> Any:
     if number == "202":
         # libasterix scales 010's by 1/16 m/s. Its range of 8,192 m/s, and real files, need 1/4.
         return content.as_quantity() / content.cv_lsb / 4
-    return content.as_quantity() * (1852 if content.cv_unit.startswith("NM") else 1)
+    return content.as_quantity() * (
+        UNITS["length"]["nmi"] if content.cv_unit.startswith("NM") else 1
+    )

@@ -11,7 +11,7 @@ import pymap3d
 
 from .._log import Log
 from .._text import Line, TextTable
-from ..names import DAY, KNOT
+from ..names import DAY, KNOT, UNITS
 from ._sentences import Sentence, recognises, sentences, stamp
 from .rows import TIME, Row, as_table, library, midnight, nearest
 
@@ -28,7 +28,7 @@ _OLDEST_FIX, _LATENCY = 20.0, 2.0
 #: Own ship's position and heading serve for this many seconds.
 _FRESH = 10.0
 #: The metres in TTM's unit of distance. Its speed is so many an hour.
-_LENGTHS = {"N": 1852.0, "K": 1000.0, "S": 1609.344}
+_LENGTHS = {"N": UNITS["length"]["nmi"], "K": UNITS["length"]["km"], "S": UNITS["length"]["mi"]}
 _SPEED = "speed (m/s)"
 _CLOCKS, _HEADINGS = ("RMC", "ZDA", "GGA", "GLL", "GNS"), ("HDT", "THS", "HDG", "OSD", "VHW")
 #: A GPS with no fix keeps the time, and is believed while it goes on by at most so many seconds.
