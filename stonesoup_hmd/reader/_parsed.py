@@ -13,7 +13,8 @@ from ._numbers import Numbers
 from ._positions import split_position
 from ._states import Given
 from ._text import SHARE_OF_WORK, TextTable
-from ._times import TimeSettings, read_times
+from ._time_texts import TimeSettings
+from ._times import read_times
 from .contents import TrackFileContents
 from .format import MAX_SENSORS
 from .names import PLACING, recognise

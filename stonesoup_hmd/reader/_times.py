@@ -1,29 +1,21 @@
-"""Times, however they are spelt, as microseconds since 1970 in UTC."""
+"""Each row's time, from its columns of times, dates and ages, in microseconds since 1970 UTC."""
 
 import re
-from collections.abc import Callable
-from datetime import date, datetime, timedelta, timezone, tzinfo
-from functools import lru_cache, partial
-from typing import NamedTuple
+from datetime import datetime, timezone
+from functools import partial
 
 import numpy as np
-from dateutil import parser
 
 from ..functions.linalg import Array
-from ..picture.times import micros
 from ..types.label import MISSING
 from ._layout import Column, ColumnLayout
 from ._log import Log, quoted
 from ._midnight import days_passed
 from ._numbers import Numbers
 from ._text import TextTable
+from ._time_texts import CLOCK, COMPACT, NO_TIME, TimeSettings, TimeTexts
 from .names import DAY, HHMMSS, UNITS, squashed
 
-#: Stands for a time that is missing or bad. It is NumPy's "not a time".
-NO_TIME = np.iinfo(np.int64).min
-
-_EPOCH = datetime(1970, 1, 1)
-_ENGLISH = parser.parserinfo()
 #: 1970 and 2100 as spreadsheet serial numbers, which count days.
 _SERIALS = 25569, 73051
 #: A number above this cannot be a time of day, even as hhmmss with milliseconds. It is in 1977.
@@ -31,28 +23,8 @@ _LEAST_EPOCH = 2.4e8
 #: The share of rows that must fit a reading, so that a few bad ones cost only themselves.
 _NEARLY_ALL = 0.95
 _NUMBER = re.compile(r"[-+]?\d[\d\s,]*(\.\d{3})*([.,]\d*)?([eE][-+]?\d+)?( ?[a-z]{1,2})?")
-_COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+][\d:]+)?")
-_CLOCK = re.compile(
-    r"(?<![\d:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?(?![\d:.,])"
-    r" ?(?P<half>[AP]\.?M\b\.?)? ?(?P<zone>(?:Z|UTC|MSK|(?!SAT|OCT|SEPT)[A-Z]{1,4}T)\b)? ?"
-    r"(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?: UTC)?)?",
-    re.IGNORECASE,
-)
-_CLOCK_WITHOUT_COLONS = re.compile(r"(.{6,}[ T_]\d\d?)([-.])(\d\d)\2(\d\d(?!\d).*)")
 _HAS_DAY = re.compile("%[djxc]")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
-_YEAR_FIRST = re.compile(r"(\d{4})([-/. ]|(?=\d{4}$))(\d\d?)\2(\d\d?)")
-_YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|(?<!-)\d\d)")
-
-
-class TimeSettings(NamedTuple):
-    """The user's settings for times."""
-
-    day_first: bool | None
-    time_format: str | None
-    zone: tzinfo | None
-    #: The day on which times of day start.
-    day: date | None
 
 
 def read_times(
@@ -96,7 +68,7 @@ def _undated(
     if settings.time_format:
         return "" if _HAS_DAY.search(settings.time_format) else clock
     if not _are_numbers(sample):
-        return clock if 2 * sum(bool(_CLOCK.fullmatch(c)) for c in sample) > len(sample) else ""
+        return clock if 2 * sum(bool(CLOCK.fullmatch(c)) for c in sample) > len(sample) else ""
     if column.unit == "serial" or np.median(np.nan_to_num(numbers.read(role))) > _LEAST_EPOCH:
         return ""
     is_of_day = settings.day or column.alias == "timeofday" or column.unit == HHMMSS
@@ -137,7 +109,7 @@ def _read_columns(
         elif numeric:
             found = _from_numbers(numbers.read(role), column, log)
         else:
-            found = _Texts(settings, column, log).read(cells, table.lines)
+            found = TimeTexts(settings, column, log).read(cells, table.lines)
         if role != "position_time" and "position_age" in layout.roles:
             found = _less_ages(found, numbers.read("position_age"), table.lines, layout, log)
         if role == "position_time" and (found != NO_TIME).any():
@@ -166,7 +138,7 @@ def _sample(cells: list[str]) -> list[str]:
 
 def _are_numbers(cells: list[str]) -> bool:
     sample = [c for c in _sample(cells) if c.lower() not in MISSING]
-    count = sum(bool(_NUMBER.fullmatch(c)) and not _COMPACT.fullmatch(c) for c in sample)
+    count = sum(bool(_NUMBER.fullmatch(c)) and not COMPACT.fullmatch(c) for c in sample)
     return 2 * count > len(sample)
 
 
@@ -208,11 +180,11 @@ class _Dates:
         if pattern and not _HAS_DAY.search(pattern):
             cells = [f"{t:%H:%M:%S.%f%z}" if (t := _parsed(c, pattern)) else c for c in cells]
             pattern = None
-        alone = (lambda cell: not _parsed(cell, pattern)) if pattern else _CLOCK.match
+        alone = (lambda cell: not _parsed(cell, pattern)) if pattern else CLOCK.match
         if any(map(alone, cells)):
             cells = [f"{day} {c}" if alone(c) else c for day, c in zip(self._texts(), cells)]
         settings = self._settings._replace(time_format=pattern)
-        return _Texts(settings, column, self._log).read(cells, self._lines)
+        return TimeTexts(settings, column, self._log).read(cells, self._lines)
 
     def with_numbers(self, numbers: Array, cells: list[str], column: Column) -> Array:
         """Times from numbers that count from each date's midnight, or else from 1970."""
@@ -221,7 +193,7 @@ class _Dates:
             log.assume(f"{column.label!r} includes the date, so {self._column.label!r} is unused.")
             return _from_numbers(numbers, column, log)
         # The zone applies to the date and the time together, below.
-        calendar = _Texts(self._settings._replace(zone=timezone.utc), self._column, log)
+        calendar = TimeTexts(self._settings._replace(zone=timezone.utc), self._column, log)
         days = calendar.read(self._texts(), self._lines)
         dated = days != NO_TIME
         for i in np.flatnonzero(~dated):
@@ -239,7 +211,7 @@ class _Dates:
             )
         local = days + np.round(np.where(valid, seconds, 0) * 1e6).astype(np.int64)
         texts = np.where(valid, local.astype("datetime64[us]").astype(str), "").tolist()
-        return _Texts(self._settings, column, log).read(texts, self._lines)
+        return TimeTexts(self._settings, column, log).read(texts, self._lines)
 
 
 def _parsed(text: str, pattern: str) -> datetime | None:
@@ -270,20 +242,6 @@ def _time_of_day(numbers: Array, cells: list[str], column: Column, log: Log) -> 
     return np.where(numbers <= DAY + 1, numbers, np.nan) if may_be_seconds else clock
 
 
-def _split(cell: str) -> tuple[str, re.Match | None]:
-    """The date's text, and the time of day."""
-    if len(cell) > 80:
-        return "", None
-    if compact := _COMPACT.fullmatch(cell):
-        cell = "{} {}:{}:{}{}{}".format(*compact.groups(""))
-    elif ":" not in cell[:-3] and (parts := _CLOCK_WITHOUT_COLONS.fullmatch(cell)):
-        cell = "{}:{}:{}".format(*parts.group(1, 3, 4))
-    if not (match := _CLOCK.search(cell)):
-        return cell, None
-    before = re.sub(r"(?<=\d)[Tt_]$", "", cell[: match.start()])
-    return f"{before} {cell[match.end() :]}".strip(" ,"), match
-
-
 def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
     known = seconds[np.isfinite(seconds)]
     if not len(known):
@@ -309,142 +267,3 @@ def _from_numbers(seconds: Array, column: Column, log: Log) -> Array:
         seconds = np.round(seconds - _SERIALS[0] * DAY, 3)
     valid = (seconds > -6e10) & (seconds < 2.5e11)
     return np.where(valid, np.round(np.where(valid, seconds, 0) * 1e6).astype(np.int64), NO_TIME)
-
-
-class _Texts:
-    """Reads one column of dates and times, in which every date has the same order."""
-
-    def __init__(self, settings: TimeSettings, column: Column, log: Log) -> None:
-        self._settings, self._column, self._log = settings, column, log
-        self._date: Callable[[str], datetime] = lru_cache(maxsize=None)(self._read_date)
-        self._day_first = settings.day_first
-        self._zoneless = self._dateless = False
-
-    def read(self, cells: list[str], lines: Array) -> Array:
-        found = dict.fromkeys(cells, NO_TIME)
-        if self._day_first is None and not self._settings.time_format:
-            self._day_first = self._order(list(found))
-        for cell in found:
-            try:
-                time = self._parse(cell)
-            except (ValueError, OverflowError):
-                continue
-            except re.error:
-                raise self._log.error(
-                    f"{self._log.setting('time_format')} is {self._settings.time_format!r}, which "
-                    "has a field twice; %m is the month, and %M the minute"
-                ) from None
-            if isinstance(time, str):
-                raise self._log.error(
-                    f"the zone {time!r} in {quoted(cell)} on line {lines[cells.index(cell)]} has "
-                    f"more than one meaning; set {self._log.setting('timezone')}, such as "
-                    "'Europe/London'"
-                )
-            found[cell] = self._microseconds(time)
-        times = np.fromiter(map(found.__getitem__, cells), np.int64, len(cells))
-        for i in np.flatnonzero(times == NO_TIME + 1):
-            cause = "has a local time that a change of the clocks repeats or skips"
-            self._log.leave_out(lines[i], cause, cells[i])
-            times[i] = NO_TIME
-        self._explain()
-        return times
-
-    def _explain(self) -> None:
-        label, remark = self._column.label, self._column.unit
-        if self._dateless:
-            self._log.assume(
-                "The times have no date, so they are put on 1 January 1970 "
-                f"({self._log.setting('date')})."
-            )
-        if self._zoneless and self._settings.zone is None:
-            # Brackets that hold neither a unit nor a pattern such as hh:mm may name a zone.
-            if remark and remark not in UNITS["time"] and not re.search("hh|yy", remark):
-                raise self._log.error(
-                    f"{label!r} may not be in UTC; set {self._log.setting('timezone')}"
-                )
-            self._log.assume("Times with no zone are in UTC.")
-
-    def _order(self, cells: list[str]) -> bool:
-        """Whether the day comes first, going by the dates that can be read only one way."""
-        only: dict[bool, str] = {}
-        either = None
-        for cell in cells:
-            if not cell[:4].isdigit() and (match := _YEAR_LAST.fullmatch(_split(cell)[0])):
-                first, second = int(match[1]), int(match[2])
-                if min(first, second) <= 12 < max(first, second) <= 31:
-                    only.setdefault(first > 12, cell)
-                elif 0 < first != second > 0 and max(first, second) <= 12:
-                    either = either or cell
-        fix = f"set {self._log.setting('day_first', True, False)}"
-        if len(only) == 2:
-            raise self._log.error(
-                f"{quoted(only[True])} has the day first, but {quoted(only[False])} has the month "
-                f"first; {fix}"
-            )
-        if either and not only:
-            raise self._log.error(
-                f"the date {quoted(either)} could be day-first or month-first; {fix}"
-            )
-        for day_first, cell in only.items():
-            self._log.assume(
-                f"Dates have the {'day' if day_first else 'month'} first, as in {quoted(cell)}."
-            )
-        return False not in only
-
-    def _parse(self, cell: str) -> datetime | str:
-        """The time, or else the name of a zone that the user must explain."""
-        if self._settings.time_format:
-            return datetime.strptime(cell, self._settings.time_format)
-        if cell[4:5] == "-" and cell[13:14] == ":":
-            try:
-                return datetime.fromisoformat(cell)
-            except ValueError:
-                pass
-        day, match = _split(cell)
-        if match is None:
-            if not day:
-                raise ValueError
-            return self._date(day)
-        hour, minute = int(match["hour"]), int(match["minute"])
-        second = float((match["second"] or "0").replace(",", "."))
-        if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61:
-            raise ValueError
-        if match["half"]:
-            hour = hour % 12 + 12 * (match["half"][0] in "pP")
-        time = self._date(day) + timedelta(hours=hour, minutes=minute, seconds=second)
-        if match["sign"]:
-            offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
-            return time.replace(tzinfo=timezone(-offset if match["sign"] == "-" else offset))
-        if (match["zone"] or "").upper() in ("Z", "UTC", "GMT", "UT"):
-            return time.replace(tzinfo=timezone.utc)
-        return match["zone"] if match["zone"] and self._settings.zone is None else time
-
-    def _read_date(self, text: str) -> datetime:
-        if not text:
-            self._dateless = True
-            return _EPOCH
-        if match := _YEAR_FIRST.fullmatch(text):
-            return datetime(*map(int, match.group(1, 3, 4)))  # type: ignore[arg-type]
-        if match := _YEAR_LAST.fullmatch(text):
-            day, month = match.group(1, 2) if self._day_first else match.group(2, 1)
-            year = "%Y" if len(match[3]) == 4 else "%y"
-            return datetime.strptime(f"{day} {month} {match[3]}", f"%d %m {year}")
-        # What is left must name its month. Two defaults show up any part that is missing.
-        if not any(map(_ENGLISH.month, re.findall("[A-Za-z]+", text))):
-            raise ValueError
-        one, other = (
-            parser.parse(text, default=datetime(2000 + k, k, k), dayfirst=True, ignoretz=True)
-            for k in (1, 3)
-        )
-        if one != other:
-            raise ValueError
-        return one
-
-    def _microseconds(self, time: datetime) -> int:
-        if time.tzinfo is None:
-            self._zoneless = True
-            if self._settings.zone is not None:
-                time = time.replace(tzinfo=self._settings.zone)
-                if time.utcoffset() != time.replace(fold=1).utcoffset():
-                    return NO_TIME + 1
-        return micros(time)

@@ -27,7 +27,7 @@ from ._log import Log
 from ._open import OpenSettings, open_table, path_of
 from ._parsed import Parsed
 from ._states import Given
-from ._times import TimeSettings
+from ._time_texts import TimeSettings
 from .contents import TrackFileContents
 from .format import STRUCTURED
 from .places import as_place
